@@ -1,0 +1,44 @@
+"""Segmentation that comes out connected: the discrete-Morse-theory loss for nnU-Net.
+
+The names in `__all__` are the public interface. Each loads on first use, so importing the package
+costs nothing, and torch is imported only for the loss.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nnunet_dmt._errors import DMTError
+    from nnunet_dmt.inference import Predictor
+    from nnunet_dmt.metrics import betti_matching_error, betti_numbers
+    from nnunet_dmt.morse import morse_mask
+    from nnunet_dmt.training._loss import DMTLoss
+
+__version__ = "0.1.0"
+__all__ = [
+    "DMTError",
+    "DMTLoss",
+    "Predictor",
+    "betti_matching_error",
+    "betti_numbers",
+    "morse_mask",
+]
+
+_HOMES = {
+    "DMTError": "_errors",
+    "DMTLoss": "training._loss",
+    "Predictor": "inference",
+    "betti_matching_error": "metrics",
+    "betti_numbers": "metrics",
+    "morse_mask": "morse",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,75 @@
+"""JSON and TOML as people save them: with a byte-order mark, in UTF-16, with CRLF."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from nnunet_dmt._errors import DMTError
+
+MAX_DOCUMENT_BYTES = 256 * 2**20
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The table at the top of a `.toml` file, or the object at the top of a JSON file."""
+    kind = "TOML" if path.suffix.lower() == ".toml" else "JSON"
+    text = _read_text(path)
+    try:
+        if kind == "TOML":
+            content = tomllib.loads(text)
+        else:
+            content = json.loads(text, object_pairs_hook=_without_repeats)
+    except ValueError as error:
+        raise DMTError(f"{path} is not valid {kind}: {error}. Correct the file.") from None
+    except RecursionError:
+        raise DMTError(f"{path} is nested hundreds of levels deep. Flatten it.") from None
+    if not isinstance(content, dict):
+        raise DMTError(f"{path} must hold a JSON object, {{...}}. Correct the file.")
+    return content
+
+
+def validate(model: type[Model], content: object, source: object) -> Model:
+    """`content` as a `model`, or an error that names `source` and each key at fault."""
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        faults = []
+        for fault in error.errors()[:10]:
+            key = ".".join(map(str, fault["loc"]))
+            if fault["type"] == "extra_forbidden":
+                faults.append(f"unknown key '{key}'")
+            elif fault["type"] == "missing":
+                faults.append(f"'{key}' is missing")
+            else:
+                cause = fault["msg"].removeprefix("Value error, ")
+                faults.append(f"'{key}' is {fault['input']!r:.60}: {cause}" if key else cause)
+        raise DMTError(f"{source}: {'; '.join(faults)}. Correct that and try again.") from None
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            size = path.stat().st_size
+            data = file.read() if size <= MAX_DOCUMENT_BYTES else None
+    except OSError as error:
+        raise DMTError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    if data is None:
+        raise DMTError(f"{path} is over {MAX_DOCUMENT_BYTES >> 20} MiB. Is it the right file?")
+    try:
+        return data.decode(json.detect_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise DMTError(f"{path}, line {line}, is not UTF-8 or UTF-16. Save it as UTF-8.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in content:
+            raise ValueError(f"the key '{key}' appears twice")
+        content[key] = value
+    return content

@@ -1,0 +1,49 @@
+"""How every kernel is compiled."""
+
+import getpass
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, cache on disk, and release the GIL.
+
+    Numba caches beside the source or, where that is read-only, in the user's cache folder. With
+    neither writable (a container under an arbitrary uid) the temporary folder serves.
+    """
+    options = {"nogil": True, "error_model": "numpy"}
+    for _ in range(2):
+        try:
+            return cast(Function, numba.njit(function, cache=True, **options))
+        except RuntimeError:
+            numba.config.CACHE_DIR = _private_temporary_folder()
+    return cast(Function, numba.njit(function, **options))
+
+
+def inlined(function: Function) -> Function:
+    """A helper that is compiled into the kernels that call it.
+
+    Keep it in its callers' file: Numba's cache notices changes to that file only.
+    """
+    return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
+def _private_temporary_folder() -> str:
+    """Empty when there is none. The cache holds pickles, so no one else may write to it."""
+    uid = os.getuid() if hasattr(os, "getuid") else None
+    try:
+        owner = getpass.getuser() if uid is None else uid
+        folder = Path(tempfile.gettempdir()) / f"nnunet-dmt-kernels-{owner}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return ""
+    private = uid is None or (status.st_uid == uid and not status.st_mode & 0o022)
+    return str(folder) if private else ""

@@ -1,0 +1,1 @@
+"""Ridges, walls and persistence pairs of a likelihood map, in NumPy and Numba alone."""

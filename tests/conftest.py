@@ -1,0 +1,41 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real images, which is not part of the repository."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("DMT_DATA", default)).resolve()
+    if not folder.is_dir():
+        pytest.skip(f"no real data in {folder}; set DMT_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Run an installed command, free of the caller's nnU-Net and DMT variables."""
+
+    def run_command(command, *arguments, cwd=None, env=None, expect=0):
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("nnUNet_", "DMT_"))}
+        result = subprocess.run(
+            [Path(sys.executable).with_name(command), *map(str, arguments)],
+            cwd=cwd,
+            env=inherited | {k: str(v) for k, v in (env or {}).items()},
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+        assert result.returncode == expect, result.stdout[-3000:] + result.stderr[-3000:]
+        assert "Traceback" not in result.stderr, result.stderr[-3000:]
+        return result
+
+    return run_command
