@@ -5,6 +5,8 @@ Command modules import the library inside their functions, which keeps `--help` 
 
 import os
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -22,7 +24,12 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-# Commands, in the order of the work.
+# In the order of the work. Command `name` is the function `name` in the module `_name`.
+COMMANDS = "demo convert plan train tune export predict evaluate betti inspect doctor"
+
+for name in COMMANDS.split():
+    if find_spec(f"dmt_cli._{name}"):
+        app.command(name)(getattr(import_module(f"dmt_cli._{name}"), name))
 
 
 def _print_version(asked: bool) -> None:
