@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage.metrics import adapted_rand_error, variation_of_information
+
+from nnunet_dmt import DMTError
+from nnunet_dmt.metrics import score_masks
+
+
+@pytest.mark.parametrize(("shape", "density"), [((40, 50), 0.45), ((9, 12, 14), 0.7)])
+def test_region_scores_agree_with_scikit_image(shape, density):
+    rng = np.random.default_rng(0)
+    label = rng.random(shape) < density
+    prediction = label ^ (rng.random(shape) < 0.05)
+    true, predicted = ndimage.label(~label)[0], ndimage.label(~prediction)[0]
+    scores = score_masks(prediction, label)
+    assert scores.adapted_rand == pytest.approx(1 - adapted_rand_error(true, predicted)[0])
+    assert scores.voi == pytest.approx(
+        variation_of_information(true[~label], predicted[~label]).sum()
+    )
+
+
+def test_a_broken_line_by_hand():
+    label = np.zeros((5, 10), bool)
+    label[2] = True
+    prediction = label.copy()
+    prediction[2, 4:6] = False
+    scores = score_masks(prediction, label)
+    assert scores.accuracy == pytest.approx(48 / 50)
+    assert scores.dice == pytest.approx(16 / 18)
+    assert scores.cldice == pytest.approx(2 * 0.8 / 1.8)
+    assert scores.voi == pytest.approx(1)
+    assert scores.betti_error == scores.betti_matching_error == scores.patch_betti_error == (1, 0)
+
+    ignoring = score_masks(prediction, label, ignore=label & ~prediction)
+    assert (ignoring.accuracy, ignoring.dice, ignoring.betti_error) == (1, 1, (0, 0))
+
+
+def test_empty_and_full_masks_have_defined_scores():
+    empty, block = np.zeros((6, 6, 6), bool), np.pad(np.ones((4, 4, 4), bool), 1)
+    for mask in (empty, ~empty, block):
+        same = score_masks(mask, mask)
+        assert (same.accuracy, same.dice, same.cldice, same.adapted_rand) == (1, 1, 1, 1)
+        assert same.voi == 0
+    for pair in ((empty, block), (block, empty)):
+        missed = score_masks(*pair)
+        assert (missed.dice, missed.cldice, missed.betti_matching_error) == (0, 0, (1, 0, 0))
+
+
+def test_patches_follow_the_seed_and_the_size():
+    dots = np.random.default_rng(0).random((80, 80)) < 0.02
+
+    def error(**options):
+        return score_masks(dots, np.zeros_like(dots), **options).patch_betti_error[0]
+
+    assert error(patch_size=20) == error(patch_size=20) != error(patch_size=20, seed=1)
+    assert error(patch_size=1, patches=3000) == pytest.approx(dots.mean(), rel=0.3)
+    with pytest.raises(DMTError, match="at least 1"):
+        error(patch_size=0)
