@@ -1,0 +1,62 @@
+"""The options that settle how a file is read, shared by every command that reads images."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nnunet_dmt._errors import DMTError
+
+if TYPE_CHECKING:
+    from nnunet_dmt.images import ReadOptions
+
+Channel = Annotated[
+    str | None,
+    typer.Option(
+        "--channel",
+        metavar="C",
+        help="Use one channel or time point: a number from 0, red, green, blue, alpha, or grey.",
+    ),
+]
+Axes = Annotated[
+    str | None,
+    typer.Option("--axes", metavar="AXES", help="A TIFF's axes, slowest first: ZYX, CZYX, ..."),
+]
+Spacing = Annotated[
+    str | None,
+    typer.Option(
+        "--spacing",
+        metavar="SIZES",
+        help="Voxel size in place of the file's, with named axes: z=5um,y=1um,x=1um.",
+    ),
+]
+Stack = Annotated[
+    bool, typer.Option("--stack", help="Read a folder of 2D files as the slices of one volume.")
+]
+Threshold = Annotated[
+    float | None,
+    typer.Option(
+        "--threshold",
+        metavar="VALUE",
+        help="For anti-aliased or soft masks: values from this one up are foreground.",
+    ),
+]
+Nan = Annotated[
+    float | None,
+    typer.Option("--nan", metavar="VALUE", help="Read NaN and infinite voxels as this value."),
+]
+
+
+def read_options(
+    channel: str | None = None,
+    axes: str | None = None,
+    spacing: str | None = None,
+    stack: bool = False,
+    threshold: float | None = None,
+    nan: float | None = None,
+) -> "ReadOptions":
+    from nnunet_dmt.images import ReadOptions
+
+    try:
+        return ReadOptions(channel, axes, spacing, stack, threshold, nan)
+    except DMTError as error:
+        raise typer.BadParameter(str(error)) from None

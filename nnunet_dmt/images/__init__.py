@@ -1,0 +1,33 @@
+"""The one layer through which every command finds, reads and writes images."""
+
+from nnunet_dmt.images._cases import Case, find_cases
+from nnunet_dmt.images._formats import OUTPUT_FORMATS
+from nnunet_dmt.images._geometry import from_ras, require_same_grid, to_ras
+from nnunet_dmt.images._image import Image
+from nnunet_dmt.images._labels import distinct_values
+from nnunet_dmt.images._options import ReadOptions
+from nnunet_dmt.images._pairs import Matches, match_cases, pair_cases
+from nnunet_dmt.images._read import read_case, read_image, read_labels
+from nnunet_dmt.images._write import convert_file, output_name, write_image, write_labels
+
+__all__ = [
+    "OUTPUT_FORMATS",
+    "Case",
+    "Image",
+    "Matches",
+    "ReadOptions",
+    "convert_file",
+    "distinct_values",
+    "find_cases",
+    "from_ras",
+    "match_cases",
+    "output_name",
+    "pair_cases",
+    "read_case",
+    "read_image",
+    "read_labels",
+    "require_same_grid",
+    "to_ras",
+    "write_image",
+    "write_labels",
+]

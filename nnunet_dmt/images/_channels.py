@@ -1,0 +1,94 @@
+"""The one channel rule, for training and prediction alike.
+
+1. `--channel` picks one channel.
+2. Opacity is dropped, unless the model counts it among its channels.
+3. Red, green and blue that are all equal are one grey channel.
+4. A grey picture is repeated for a model of three channels.
+5. Any other difference from the model's channel count is an error.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images._image import Image
+from nnunet_dmt.images._options import COLOURS
+
+_LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as Pillow and OpenCV have it.
+
+
+def select_channels(image: Image, choice: str | int | None, wanted: int | None) -> Image:
+    """Steps 1 to 3."""
+    if len(image.array) == 1 or (choice is None and len(image.array) == wanted):
+        return image
+    if choice is not None:
+        return _pick(image, str(choice).lower())
+    if image.has_alpha:
+        colours, alpha = image.array[:-1], image.array[-1]
+        if alpha.min() != alpha.max():
+            if (colours == colours[:, :1, :1, :1]).all():
+                raise DMTError(
+                    f"{image.path} is one flat colour, drawn only by its transparency. "
+                    "Read that with --channel alpha."
+                )
+            image = image.noting("Its transparency was ignored.")
+        image = replace(image, array=colours, has_alpha=False)
+    if image.is_colour and len(image.array) != wanted and (image.array[1:] == image.array[0]).all():
+        return replace(image, array=image.array[:1].copy())
+    return image
+
+
+def _pick(image: Image, choice: str) -> Image:
+    names = list(COLOURS) if len(image.array) - image.has_alpha == 3 else []
+    indices = {str(index): index for index in range(len(image.array))}
+    indices |= {name: index for index, name in enumerate(names)}
+    if image.has_alpha:
+        indices["alpha"] = len(image.array) - 1
+    if image.is_colour and not names:  # Grey with opacity.
+        indices |= dict.fromkeys((*COLOURS, "grey", "gray"), 0)
+
+    if choice in indices:
+        picked = image.array[indices[choice]].copy()
+    elif choice in ("grey", "gray") and names:
+        grey = np.tensordot(_LUMA, image.array[:3], 1)
+        picked = (grey if image.array.dtype.kind == "f" else grey.round()).astype(image.array.dtype)
+    else:
+        raise DMTError(
+            f"{image.path} has no channel '{choice}'. "
+            f"Give --channel a number from 0 to {len(image.array) - 1}."
+        )
+    return replace(image, array=picked[None], is_colour=False, has_alpha=False)
+
+
+def fit_channels(image: Image, wanted: int | None, *, may_repeat: bool) -> Image:
+    """Steps 4 and 5."""
+    count = len(image.array)
+    if wanted in (None, count):
+        return image
+    if (count, wanted) == (1, 3) and image.is_colour and may_repeat:
+        repeated = replace(image, array=np.repeat(image.array, 3, axis=0))
+        return repeated.noting("It is grey, and was used for each of the model's three channels.")
+    if wanted == 1:
+        remedy = how_to_pick(image)
+    else:
+        remedy = f"Give each channel a file, ending in _0000 to _{(wanted or 1) - 1:04d}."
+    raise DMTError(
+        f"{image.path} has {describe_channels(image)}, but this model was trained on {wanted}. "
+        + remedy
+    )
+
+
+def describe_channels(image: Image) -> str:
+    count = len(image.array)
+    if count == 1:
+        return "1 channel"
+    return f"{count} channels " + ("(RGB)" if image.is_colour else "or time points")
+
+
+def how_to_pick(image: Image) -> str:
+    choices = "red, green, blue or grey" if image.is_colour else f"0 to {len(image.array) - 1}"
+    might_be_stack = image.format == "tiff" and image.is_plane
+    return f"Pick one with --channel ({choices})" + (
+        ", or, if they are slices, say so with --axes ZYX." if might_be_stack else "."
+    )

@@ -1,0 +1,73 @@
+"""File endings, and the order and hygiene of file names."""
+
+import re
+from pathlib import Path
+
+from nnunet_dmt.images._image import Format
+
+# Each ending that is read: its format, and the ending of a segmentation made from it. Lossy and
+# two-file formats get their lossless or single-file kin. Longer endings come first.
+ENDINGS: dict[str, tuple[Format, str]] = {
+    ".nii.gz": ("nifti", ".nii.gz"),
+    ".nii": ("nifti", ".nii"),
+    ".nrrd": ("itk", ".nrrd"),
+    ".nhdr": ("itk", ".nrrd"),
+    ".mha": ("itk", ".mha"),
+    ".mhd": ("itk", ".mhd"),
+    ".ome.tiff": ("tiff", ".ome.tiff"),
+    ".ome.tif": ("tiff", ".ome.tif"),
+    ".tiff": ("tiff", ".tiff"),
+    ".tif": ("tiff", ".tif"),
+    ".btf": ("tiff", ".tif"),
+    ".png": ("picture", ".png"),
+    ".jpeg": ("picture", ".png"),
+    ".jpg": ("picture", ".png"),
+    ".bmp": ("picture", ".bmp"),
+    ".gif": ("picture", ".gif"),
+    ".dcm": ("dicom", ".dcm"),
+    ".dicom": ("dicom", ".dcm"),
+    ".ima": ("dicom", ".dcm"),
+}
+OUTPUT_FORMATS = {"nifti": ".nii.gz", "tiff": ".tif", "nrrd": ".nrrd", "mha": ".mha", "png": ".png"}
+READABLE = "NIfTI, NRRD, MHA, MHD, TIFF, PNG, JPEG, BMP, GIF or DICOM"
+
+CHANNEL_SUFFIX = re.compile(r"(.+)_(\d{4})", re.DOTALL)
+_CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "$recycle.bin", "dicomdir"}
+
+
+def ending_of(path: Path) -> str:
+    """In lower case; empty when it is none of `ENDINGS`."""
+    name = path.name.lower()
+    return next((ending for ending in ENDINGS if name.endswith(ending)), "")
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: len(path.name) - len(ending_of(path))]
+
+
+def format_of(path: Path) -> Format | None:
+    if ending := ending_of(path):
+        return ENDINGS[ending][0]
+    try:
+        with path.open("rb") as file:
+            start = file.read(132)
+    except OSError:
+        return None
+    # Old exports lack the preamble and open with a low element of group 0002 or 0008.
+    bare = len(start) == 132 and start[:2] in (b"\x02\0", b"\x08\0") and start[2:4] <= b"\x18\0"
+    return "dicom" if start[128:] == b"DICM" or (bare and start[3] == 0) else None
+
+
+def is_clutter(path: Path) -> bool:
+    return path.name.startswith((".", "~$")) or path.name.lower() in _CLUTTER
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sorts slice2 before slice10."""
+    parts = re.split(r"(\d+)", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def listing(names: list[str], most: int = 5) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,160 @@
+"""NIfTI-1 and NIfTI-2. nibabel interprets the header; the voxels stream through ISA-L's gzip."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import igzip
+from nibabel.nifti1 import Nifti1Header
+from nibabel.nifti2 import Nifti2Header
+from numpy.typing import NDArray
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images._geometry import affine_or_default, is_usable_affine
+from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room, truncated
+
+_MILLIMETRES_BY_UNIT_CODE = {1: 1000.0, 3: 0.001}
+_GRID_FIELDS = ["qform_code", "sform_code", "srow_x", "srow_y", "srow_z", "pixdim", "xyzt_units"]
+_GRID_FIELDS += ["quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"]
+_CHUNK = 2**24
+
+
+def read(path: Path) -> Image:
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"  # Endings lie in both directions.
+        file.seek(0)
+        stream: Any = igzip.IGzipFile(fileobj=file) if zipped else file  # type: ignore[no-untyped-call]
+        header = _read_header(stream, path)
+        shape, dtype = header.get_data_shape(), header.get_data_dtype()
+        size = path.stat().st_size
+        require_room(path, shape, dtype.itemsize, at_most=size * (DEFLATE_RATIO if zipped else 1))
+        stream.seek(max(int(header["vox_offset"]), header.single_vox_offset))
+        voxels = np.empty(shape[::-1], dtype)
+        unfilled = voxels.reshape(-1).view(np.uint8).data
+        while len(unfilled):
+            if not (count := stream.readinto(unfilled[:_CHUNK])):
+                raise truncated(path, "it ends before its last voxel")
+            unfilled = unfilled[count:]
+        stream.read(1)  # Reaching the end makes gzip compare its checksum.
+
+    if len(shape) < 2 or sum(size > 1 for size in shape[3:]) > 1:
+        raise DMTError(
+            f"{path} has the shape {shape}. Expected two or three axes of space and at most one "
+            "of channels or time. Split it into volumes."
+        )
+    voxels = voxels.reshape(-1, *(*shape, 1)[2::-1])
+    if dtype.names:
+        voxels = np.concatenate([voxels[name] for name in dtype.names])
+    else:
+        voxels = _scaled(voxels, header, path)
+
+    is_plane = len(shape) == 2
+    sizes, affine, notes = _geometry(header, is_plane)
+    x, y, z = (1.0, 1.0, 1.0) if sizes is None else sizes
+    return Image(
+        voxels,
+        spacing_of(z, y, x, is_plane=is_plane),
+        affine,
+        is_plane,
+        "assumed" if sizes is None else "header",
+        notes=tuple(notes),
+        is_colour=bool(dtype.names),
+        has_alpha=len(dtype.names or ()) == 4,
+        header=header,
+    )
+
+
+def _read_header(stream: Any, path: Path) -> Any:
+    start = stream.read(4)
+    for kind in (Nifti1Header, Nifti2Header):
+        for order, code in (("little", "<"), ("big", ">")):
+            if start == kind.sizeof_hdr.to_bytes(4, order):  # type: ignore[arg-type]
+                block = start + stream.read(kind.sizeof_hdr - 4)
+                if len(block) < kind.sizeof_hdr:
+                    raise truncated(path, "it ends inside its header")
+                return kind(block, endianness=code, check=False)
+    raise DMTError(f"{path} is not a NIfTI file, despite its ending. Export it again.")
+
+
+def _scaled(voxels: NDArray[Any], header: Any, path: Path) -> NDArray[Any]:
+    slope, intercept = header.get_slope_inter()
+    if slope is None or (slope, intercept) == (1, 0) or voxels.dtype.kind == "c":
+        return voxels
+    require_room(path, voxels.shape, 4)
+    # In double precision and rounded once, like nnU-Net's reader, but a slice at a time.
+    scaled = np.empty(voxels.shape, np.float32)
+    for index in np.ndindex(voxels.shape[:2]):
+        scaled[index] = voxels[index].astype(np.float64) * slope + intercept
+    return scaled
+
+
+def _geometry(header: Any, is_plane: bool) -> tuple[Any, NDArray[np.float64] | None, list[str]]:
+    """Voxel sizes (x, y, z) and affine in millimetres, each None if unstated, and notes."""
+    notes = []
+    used = slice(2 if is_plane else 3)
+    sizes = np.abs(header["pixdim"][1:4]).astype(np.float64)
+    sform = header.get_sform() if header["sform_code"] > 0 else None
+    qform = _qform(header) if header["qform_code"] > 0 else None
+    usable = [form for form in (sform, qform) if form is not None and is_usable_affine(form)]
+    scale = _MILLIMETRES_BY_UNIT_CODE.get(int(header["xyzt_units"]) & 7, 1.0)
+    if not usable:
+        if not is_plane:
+            notes.append("The header gives no orientation, so the axes are used as stored.")
+        stated = np.isfinite(sizes[used]).all() and sizes[used].all()
+        return sizes * scale if stated else None, None, notes
+
+    affine = usable[0].astype(np.float64)
+    if np.linalg.det(affine) * np.linalg.det(usable[-1]) < 0:
+        notes.append("The header's sform and qform mirror each other; the sform was used.")
+    lengths = np.linalg.norm(affine[:3, :3], axis=0)
+    if not np.allclose(sizes[used], lengths[used], rtol=1e-3, atol=0):
+        notes.append("The header's voxel sizes disagree with its affine; the affine's were used.")
+        sizes = lengths
+    affine[:3] *= scale
+    return sizes * scale, affine, notes
+
+
+def _qform(header: Any) -> Any:
+    repaired = header.copy()
+    sizes = np.abs(repaired["pixdim"][1:4])
+    repaired["pixdim"][:4] = (-1 if header["pixdim"][0] < 0 else 1, *np.where(sizes, sizes, 1))
+    try:
+        return repaired.get_qform()
+    except ValueError:  # The quaternion is no rotation.
+        return None
+
+
+def write(image: Image, path: Path, ending: str) -> None:
+    voxels = image.array.astype(np.float32) if image.array.dtype == np.float16 else image.array
+    shape = image.shape[::-1]
+    if len(voxels) > 1:
+        shape = (*shape, len(voxels))
+    elif image.is_plane:
+        shape = shape[:2]
+
+    source = image.header if image.format == "nifti" else None
+    wide = isinstance(source, Nifti2Header) or max(shape) >= 2**15
+    header = Nifti2Header() if wide else Nifti1Header()
+    header.set_data_dtype(voxels.dtype)
+    header.set_data_shape(shape)
+    header.set_data_offset(header.single_vox_offset)
+    if source is not None:
+        # Only the grid is carried over: descriptions and extensions can name the patient.
+        for name in _GRID_FIELDS:
+            header[name] = source[name]
+    else:
+        affine = affine_or_default(image)
+        directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+        sheared = not np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)
+        header.set_qform(affine, code=0 if sheared else 1)
+        header.set_sform(affine, code=1)
+        header.set_xyzt_units("mm")
+
+    with path.open("wb") as file:
+        zipped = ending.endswith(".gz")
+        stream: Any = igzip.IGzipFile("", "wb", 2, file, mtime=0) if zipped else file  # type: ignore[no-untyped-call]
+        with stream:
+            stream.write(header.binaryblock + bytes(4))
+            for index in np.ndindex(voxels.shape[:2]):
+                stream.write(voxels[index].tobytes())

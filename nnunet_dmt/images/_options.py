@@ -1,0 +1,105 @@
+"""What users can say about a file that the file does not say itself."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from nnunet_dmt._errors import DMTError
+
+COLOURS = ("red", "green", "blue")
+_CHANNEL_NAMES = (*COLOURS, "alpha", "grey", "gray")
+_MILLIMETRES = {
+    spelling: size
+    for size, spellings in {
+        1e3: "m meter metre",
+        25.4: "in inch inche",
+        10.0: "cm centimeter centimetre",
+        1.0: "mm millimeter millimetre",
+        1e-3: r"um μm \u00b5m micron micrometer micrometre",  # ImageJ escapes the micro sign.
+        1e-6: "nm nanometer nanometre",
+        1e-7: r"å \u00c5 angstrom",
+        1e-9: "pm",
+    }.items()
+    for spelling in spellings.split()
+}
+_SIZE = re.compile(r"([xyz]+)\s*[=:]\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)", re.I)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The command line's reading options, as plain values.
+
+    Attributes:
+        channel: The channel or time point to use: a number from 0, a colour, or "grey".
+        axes: A TIFF's axes, slowest first, such as "ZYX" or "CZYX".
+        spacing: Voxel sizes that replace the file's, such as "z=5um,y=1um,x=1um".
+        stack: A folder's 2D files are the slices of one volume.
+        threshold: In a label file, values from this one up are foreground.
+        nan: The value for voxels that are NaN or infinite.
+    """
+
+    channel: str | int | None = None
+    axes: str | None = None
+    spacing: str | None = None
+    stack: bool = False
+    threshold: float | None = None
+    nan: float | None = None
+
+    def __post_init__(self) -> None:
+        channel = str(self.channel).lower()
+        if self.channel is not None and not channel.isdecimal() and channel not in _CHANNEL_NAMES:
+            raise DMTError(
+                f"--channel is '{self.channel}'. Give a number from 0, or one of red, green, "
+                "blue, alpha and grey."
+            )
+        if self.axes is not None:
+            parse_axes(self.axes, "--axes")
+        if self.spacing is not None:
+            parse_spacing(self.spacing)
+        for name, value in (("threshold", self.threshold), ("nan", self.nan)):
+            if value is not None and not math.isfinite(value):
+                raise DMTError(f"--{name} is {value}. Give a finite number.")
+
+
+def millimetres_per(unit: str) -> float | None:
+    unit = unit.strip().casefold()
+    return _MILLIMETRES.get(unit) or _MILLIMETRES.get(unit[:-1] if len(unit) > 4 else "")
+
+
+def parse_axes(text: str, source: object) -> str:
+    axes = text.strip().upper()
+    if len(set(axes)) != len(axes) or not {"X", "Y"} <= set(axes) <= set("TCSZYX"):
+        raise DMTError(
+            f"{source}: '{text}' is no axis order. Name X, Y and any of Z, C (channels), "
+            "S (colours) and T (time) once each, slowest first, as in ZYX."
+        )
+    return axes
+
+
+def parse_spacing(text: str) -> dict[str, float]:
+    """Millimetres by axis. A unit on the last size alone holds for all of them.
+
+    >>> parse_spacing("z=2,xy=0.5cm")
+    {'z': 20.0, 'x': 5.0, 'y': 5.0}
+    """
+    example = "as in z=5um,y=0.8um,x=0.8um (mm where no unit is given)"
+    matches = [_SIZE.fullmatch(part.strip()) for part in re.split("[,;]", text)]
+    parts = [match.groups() for match in matches if match]
+    if len(parts) != len(matches):
+        raise DMTError(
+            f"--spacing is '{text}'. Programs disagree on the order of axes, so name each, "
+            f"{example}."
+        )
+    units = [unit for _, _, unit in parts]
+    if any(units[:-1]) and not all(units):
+        raise DMTError(f"--spacing '{text}' gives only some sizes a unit. Give all one, {example}.")
+    sizes: dict[str, float] = {}
+    for axes, number, unit in parts:
+        scale = millimetres_per(unit or units[-1] or "mm")
+        if scale is None:
+            raise DMTError(f"--spacing '{text}' has an unknown unit. Use nm, um, mm, cm or m.")
+        for axis in axes.lower():
+            if axis in sizes or not 0 < float(number) < math.inf:
+                raise DMTError(f"--spacing '{text}' must give {axis} one size above 0, {example}.")
+            sizes[axis] = float(number) * scale
+    return sizes

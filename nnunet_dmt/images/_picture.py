@@ -1,0 +1,86 @@
+"""PNG, JPEG, BMP and GIF, through Pillow."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import PIL.Image
+from numpy.typing import NDArray
+from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, JpegImagePlugin, PngImagePlugin
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._limits import require_room
+
+# Chosen by content, since pictures are often renamed. Going around `PIL.Image.open` also puts
+# the memory check in place of its fixed pixel limit, which ordinary mosaics exceed.
+_DECODERS: dict[bytes, Any] = {
+    b"\x89PNG": PngImagePlugin.PngImageFile,
+    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
+    b"BM": BmpImagePlugin.BmpImageFile,
+    b"GIF8": GifImagePlugin.GifImageFile,
+}
+_PNG_DEPTH, _PNG_COLOUR_TYPE = 24, 25  # Offsets in the file.
+
+
+def read(path: Path, *, as_labels: bool) -> Image:
+    with path.open("rb") as file:
+        start = file.read(32)
+    decoder = next((d for magic, d in _DECODERS.items() if start.startswith(magic)), None)
+    if decoder is None:
+        raise DMTError(f"{path} is no PNG, JPEG, BMP or GIF, despite its ending. Export it again.")
+    with decoder(path) as picture:
+        require_room(path, picture.size[::-1], 1 if picture.mode in ("1", "L") else 4)
+        if (frames := getattr(picture, "n_frames", 1)) > 1:
+            raise DMTError(f"{path} is an animation of {frames} frames. Save it as a TIFF stack.")
+        if picture.format == "PNG" and start[_PNG_DEPTH] == 16 and start[_PNG_COLOUR_TYPE] != 0:
+            from imagecodecs import png_decode  # Pillow would drop the lower eight bits.
+
+            pixels = png_decode(path.read_bytes())
+        else:
+            pixels = _pixels(picture, as_labels)
+        turn = picture.getexif().get(ExifTags.Base.Orientation, 1)
+
+    pixels = np.moveaxis(np.atleast_3d(pixels), -1, 0)[:, None]
+    note = "Its EXIF tag asks viewers to turn it; the pixels are used as stored."
+    turned = turn in range(2, 9)
+    return Image(
+        pixels,
+        spacing_of(1, 1, 1, is_plane=True),
+        is_plane=True,
+        spacing_source="assumed",
+        notes=(note,) if turned else (),
+        is_colour=True,
+        has_alpha=len(pixels) in (2, 4),
+        header=turn if turned else None,
+    )
+
+
+def _pixels(picture: PIL.Image.Image, as_labels: bool) -> NDArray[Any]:
+    if picture.mode == "1":
+        return (np.asarray(picture.convert("L")) > 0).astype(np.uint8)
+    if picture.mode == "P" and not as_labels:
+        picture = picture.convert("RGBA" if "transparency" in picture.info else "RGB")
+    elif picture.mode in ("CMYK", "YCbCr"):
+        picture = picture.convert("RGB")
+    return np.array(picture)
+
+
+def write(image: Image, path: Path, ending: str) -> None:
+    pixels = np.moveaxis(image.array[:, 0], 0, -1)
+    channels = pixels.shape[-1]
+    deep = pixels.dtype == np.uint16 and channels == 1 and ending == ".png"
+    colours = (1,) if ending == ".gif" else (1, 3)
+    if image.shape[0] > 1 or channels not in colours or not (pixels.dtype == np.uint8 or deep):
+        raise DMTError(
+            f"A {ending} file cannot hold {image.shape[0]} slices of {channels} {pixels.dtype} "
+            "channels. Write TIFF or NIfTI instead."
+        )
+    picture = PIL.Image.fromarray(pixels[..., 0] if channels == 1 else pixels)
+    settings: dict[str, Any] = {"optimize": False}  # Else a GIF's indices are renumbered.
+    if ending == ".png":
+        settings["compress_level"] = 3
+        if image.format == "picture" and image.header:
+            settings["exif"] = PIL.Image.Exif()
+            settings["exif"][ExifTags.Base.Orientation] = image.header
+    picture.save(path, ending[1:], **settings)

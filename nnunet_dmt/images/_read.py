@@ -1,0 +1,233 @@
+"""From a case's files to one checked image."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images import _labels
+from nnunet_dmt.images._cases import DEFAULTS, Case, find_cases
+from nnunet_dmt.images._channels import fit_channels, select_channels
+from nnunet_dmt.images._formats import format_of, listing, stem_of
+from nnunet_dmt.images._geometry import is_usable_affine, require_same_grid
+from nnunet_dmt.images._image import Image, describe_shape, describe_spacing, spacing_of
+from nnunet_dmt.images._limits import require_room, truncated
+from nnunet_dmt.images._options import ReadOptions, parse_axes, parse_spacing
+
+
+def read_image(path: Path | str, options: ReadOptions = DEFAULTS) -> Image:
+    """One file, or a folder that holds one DICOM series or stack."""
+    return read_case(only_case(Path(path), options), options)
+
+
+def read_case(case: Case, options: ReadOptions = DEFAULTS, channels: int | None = None) -> Image:
+    """The case's image, fitted to a model that takes `channels` channels."""
+    image = _read(case, options, channels, as_labels=False)
+    named_as_channel = stem_of(case.files[0]).endswith("_0000") and case.kind == "channels"
+    image = fit_channels(image, channels, may_repeat=not named_as_channel)
+    if not image.spacing_known and image.format != "picture":
+        image = image.noting(
+            f"It gives no voxel size; {describe_spacing(image)} was assumed. Set it with --spacing."
+        )
+    return image
+
+
+def read_labels(source: Path | str | Case, options: ReadOptions = DEFAULTS) -> Image:
+    """A label image: one channel of integers, with the file's own values."""
+    case = source if isinstance(source, Case) else only_case(Path(source), options)
+    return _labels.as_labels(_read(case, options, 1, as_labels=True), options.threshold)
+
+
+def only_case(path: Path, options: ReadOptions) -> Case:
+    cases = find_cases(path, 1, options)
+    if len(cases) > 1:
+        raise DMTError(
+            f"{path} holds {len(cases)} images ({listing([case.name for case in cases])}), and one "
+            "was expected. Name one, or add --stack if they are the slices of a volume."
+        )
+    return cases[0]
+
+
+def _read(case: Case, options: ReadOptions, channels: int | None, *, as_labels: bool) -> Image:
+    if case.fault:
+        raise DMTError(case.fault)
+    axes = parse_axes(options.axes, "--axes") if options.axes else None
+    sidecar = None
+    if sidecar_path := case.sidecar:
+        from nnunet_dmt.images._sidecar import read_sidecar
+
+        sidecar = read_sidecar(sidecar_path)
+        axes = axes or sidecar.axes
+
+    if case.kind == "dicom":
+        from nnunet_dmt.images import _dicom
+
+        parts = [replace(_dicom.read(case.files, case.path), path=case.path, format="dicom")]
+    elif case.kind == "slices":
+        parts = [_read_slices(case, as_labels)]
+    else:
+        parts = [_read_file(file, axes, as_labels) for file in case.files]
+    if len(parts) == 1:
+        image = select_channels(parts[0], options.channel, channels)
+    else:
+        image = _join_channels([select_channels(part, None, None) for part in parts])
+        image = select_channels(image, options.channel, channels)
+
+    if sidecar:
+        image = _respaced(image.noting(*sidecar.notes), sidecar.millimetres, "sidecar")
+    if options.spacing:
+        image = _respaced(image, parse_spacing(options.spacing), "option")
+    return _checked(image, options.nan).noting(*(() if as_labels else case.notes))
+
+
+@contextmanager
+def _naming_failures(path: Path) -> Iterator[None]:
+    """Decoders raise all sorts of errors on damaged files, and few of them name the file."""
+    try:
+        yield
+    except (DMTError, ImportError):
+        raise
+    except MemoryError:
+        raise DMTError(f"{path} does not fit in memory. Crop it or allow more memory.") from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise DMTError(f"{path} cannot be read: {error.strerror}. Check the file.") from None
+        lines = str(error).strip().splitlines() or [type(error).__name__]
+        raise truncated(path, lines[-1].strip(" .")[:200]) from error
+
+
+def _read_file(path: Path, axes: str | None, as_labels: bool, *, alone: bool = False) -> Image:
+    kind = format_of(path)
+    with _naming_failures(path):
+        if path.stat().st_size == 0:
+            raise DMTError(f"{path} is empty (0 bytes). Copy or export it again.")
+        if kind == "nifti":
+            from nnunet_dmt.images import _nifti
+
+            image = _nifti.read(path)
+        elif kind == "itk":
+            from nnunet_dmt.images import _itk
+
+            image = _itk.read(path)
+        elif kind == "tiff":
+            from nnunet_dmt.images import _tiff
+
+            image = _tiff.read(path, axes, alone=alone)
+        else:
+            from nnunet_dmt.images import _picture
+
+            image = _picture.read(path, as_labels=as_labels)
+    return replace(image, path=path, format=kind)
+
+
+def _join_channels(parts: list[Image]) -> Image:
+    for part in parts[1:]:
+        require_same_grid(parts[0], part)
+    array = np.concatenate([part.array for part in parts])
+    joined = replace(parts[0], array=array, is_colour=False)
+    return joined.noting(*(note for part in parts for note in part.notes))
+
+
+def _read_slices(case: Case, as_labels: bool) -> Image:
+    _require_even_numbering(case)
+    first = _read_file(case.files[0], None, as_labels, alone=True)
+    shape = (len(first.array), len(case.files), *first.shape[1:])
+    require_room(case.path, shape, first.array.itemsize)
+    voxels = np.empty(shape, first.array.dtype)
+    for index, file in enumerate(case.files):
+        plane = _read_file(file, None, as_labels, alone=True) if index else first
+        if plane.shape[0] > 1:
+            raise DMTError(f"{file} is a volume, not a slice. Leave out --stack, or move it away.")
+        if (plane.array.shape, plane.array.dtype) != (first.array.shape, first.array.dtype):
+            forms = [f"{len(p.array)}×{describe_shape(p)} {p.array.dtype}" for p in (plane, first)]
+            raise DMTError(
+                f"{file} is {forms[0]}, but the first slice is {forms[1]}. If these files are "
+                f"separate images, give {case.path} itself as the input, without --stack."
+            )
+        voxels[:, index] = plane.array[:, 0]
+
+    _, y, x = first.spacing
+    notes = [f"Its {len(case.files)} files were read as the slices of one volume."]
+    if first.spacing_known:
+        notes.append(f"It gives no slice spacing; z={x:.6g} mm was assumed. Set it with --spacing.")
+    return Image(
+        voxels,
+        (x, y, x),
+        spacing_source=first.spacing_source,
+        path=case.path,
+        notes=tuple(notes),
+        format="tiff",
+        is_colour=first.is_colour and len(voxels) > 1,
+        has_alpha=first.has_alpha,
+    )
+
+
+def _require_even_numbering(case: Case) -> None:
+    if len(case.files) < 2:
+        return
+    patterns = {re.sub(r"\d+", "#", stem_of(file).lower()) for file in case.files}
+    fields = zip(*(map(int, re.findall(r"\d+", stem_of(f))) for f in case.files), strict=False)
+    counters = [numbers for numbers in fields if len(set(numbers)) > 1]
+    if len(patterns) > 1 or len(counters) != 1:
+        raise DMTError(
+            f"The files in {case.path} ({listing([file.name for file in case.files], 3)}) differ "
+            "in more than one number, so their order as slices is unclear. Keep one stack, of "
+            "one channel, in a folder."
+        )
+    steps = np.diff(counters[0])
+    if steps.min() != steps.max() or steps.min() == 0:
+        gap = int(steps.argmax() if steps.min() else steps.argmin())
+        raise DMTError(
+            f"{case.path} has missing or repeated slices between {case.files[gap].name} and "
+            f"{case.files[gap + 1].name}. Restore them, or renumber the files if none is lost."
+        )
+
+
+def _respaced(image: Image, sizes: dict[str, float], source: Literal["sidecar", "option"]) -> Image:
+    if not sizes:
+        return image
+    missing = [axis for axis in "zyx"[image.is_plane :] if axis not in sizes]
+    if missing and not image.spacing_known:
+        raise DMTError(
+            f"{image.path} has no voxel size of its own, and the {source} gives none for "
+            f"{' and '.join(missing)}. Give all axes, as in --spacing z=5um,y=1um,x=1um."
+        )
+    z, y, x = (sizes.get(axis, old) for axis, old in zip("zyx", image.spacing, strict=True))
+    affine = image.affine
+    if affine is not None:
+        affine = affine * (*np.divide((x, y, z), image.spacing[::-1]), 1)
+    return replace(
+        image,
+        spacing=spacing_of(z, y, x, is_plane=image.is_plane),
+        affine=affine,
+        spacing_source=source,
+        notes=tuple(n for n in image.notes if "z" not in sizes or "--spacing" not in n),
+    )
+
+
+def _checked(image: Image, nan: float | None) -> Image:
+    array = image.array
+    if array.dtype.kind not in "buif":
+        raise DMTError(f"{image.path} holds {array.dtype} values. Save real ones, like magnitudes.")
+    if image.affine is not None and not is_usable_affine(image.affine):
+        raise DMTError(f"{image.path} has axes that span no volume. Correct its header.")
+    array = array.astype(
+        np.uint8 if array.dtype == bool else array.dtype.newbyteorder("="), copy=False
+    )
+    if array.dtype.kind == "f" and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        bad = ~np.isfinite(array)
+        if bad.all():
+            raise DMTError(f"{image.path} holds nothing but NaN or infinity. Export it again.")
+        count = f"{np.count_nonzero(bad)} of {bad.size} voxels"
+        if nan is None:
+            raise DMTError(
+                f"{image.path} has NaN or infinity in {count}. Give them a value, as in --nan 0."
+            )
+        array = np.where(bad, array.dtype.type(nan), array)
+        image = image.noting(f"{count} were NaN or infinite, and were read as {nan:g}.")
+    return replace(image, array=array)

@@ -1,0 +1,203 @@
+"""Plain, ImageJ, OME and Big TIFF, through tifffile."""
+
+import logging
+import math
+import struct
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._limits import require_room, truncated
+from nnunet_dmt.images._options import millimetres_per
+
+# tifffile logs damage and carries on; `_require_whole` raises instead.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+_MILLIMETRES_BY_RESOLUTION_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+# What programs write when they know nothing of the specimen.
+_SCREEN_AND_PRINT_DPI = (72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
+
+
+class Layout(NamedTuple):
+    axes: str  # The file's axes of space, slowest first.
+    millimetres: dict[str, float]  # The voxel sizes that its tags state.
+
+
+def is_single_plane(path: Path) -> bool:
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            return not tiff.pages.is_multipage
+    except Exception:  # Reading the case will name the damage.
+        return True
+
+
+def read(path: Path, axes: str | None, *, alone: bool = False) -> Image:
+    """With `alone`, an OME file's references to its sibling files are not followed."""
+    with tifffile.TiffFile(path, **({"is_ome": False} if alone else {})) as tiff:  # type: ignore[arg-type]
+        _require_whole(tiff, path)
+        voxels, stored_axes = _read_voxels(tiff, path)
+        page = tiff.pages.first
+        sizes = _voxel_sizes(tiff)
+        is_rgb = page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+        has_alpha = any(page.extrasamples)
+        is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
+
+    named = _name_axes(path, voxels.shape, stored_axes, axes)
+    layout = Layout("".join(axis for axis in named if axis in "ZYX"), sizes)
+    space = [named.index(axis) for axis in "ZYX" if axis in named]
+    voxels = np.moveaxis(voxels, space, range(-len(space), 0))
+    is_plane = "Z" not in named
+    voxels = voxels.reshape(-1, 1 if is_plane else voxels.shape[-3], *voxels.shape[-2:])
+
+    notes = []
+    known = "x" in sizes and "y" in sizes
+    z, y, x = (sizes.get(axis, sizes["x"]) if known else 1.0 for axis in "zyx")
+    if known and not is_plane and "z" not in sizes:
+        notes.append(f"It gives no slice spacing; z={z:.6g} mm was assumed. Set it with --spacing.")
+    coloured = "S" in named and is_rgb and not is_composite
+    return Image(
+        voxels,
+        spacing_of(z, y, x, is_plane=is_plane),
+        is_plane=is_plane,
+        spacing_source="header" if known else "assumed",
+        notes=tuple(notes),
+        is_colour=coloured or (is_plane and len(voxels) == 1),
+        has_alpha="S" in named and has_alpha and not is_composite,
+        header=layout,
+    )
+
+
+def _require_whole(tiff: Any, path: Path) -> None:
+    if not len(tiff.pages):
+        raise truncated(path, "it has no page")
+    file = tiff.filehandle
+    file.seek(tiff.pages.next_page_offset)
+    link = file.read(tiff.tiff.offsetsize)
+    if len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
+        raise truncated(path, f"the pages after page {len(tiff.pages)} are missing")
+    last = tiff.pages[-1]
+    ends = (start + n for start, n in zip(last.dataoffsets, last.databytecounts, strict=False))
+    if max(ends, default=0) > file.size:
+        raise truncated(path, "it ends before its last pixel")
+
+
+def _read_voxels(tiff: Any, path: Path) -> tuple[NDArray[Any], str]:
+    first, *others = tiff.series
+    size = math.prod(first.shape)
+    # Labels, overviews and thumbnails of a slide are no images in their own right.
+    others = [s for s in others if not s.keyframe.is_reduced and math.prod(s.shape) * 16 > size]
+    if others:
+        appended = first.axes in ("YX", "YXS") and not tiff.is_ome
+        if not appended or any((s.shape, s.dtype) != (first.shape, first.dtype) for s in others):
+            raise DMTError(f"{path} holds {len(others) + 1} separate images. Save each on its own.")
+        require_room(path, (len(others) + 1, *first.shape), first.dtype.itemsize)
+        return np.stack([series.asarray() for series in (first, *others)]), "I" + first.axes
+
+    plain = first.keyframe.compression == tifffile.COMPRESSION.NONE and not tiff.is_ome
+    capacity = tiff.filehandle.size * 8 if plain else None  # Eight 1-bit pixels to the byte.
+    require_room(path, first.shape, first.dtype.itemsize, at_most=capacity)
+    planes = size // (first.keyframe.imagelength * first.keyframe.imagewidth)
+    promised = (tiff.imagej_metadata or {}).get("images", 1)
+    if planes < promised or (tiff.is_ome and any(page is None for page in first.pages)):
+        raise truncated(path, "planes that its header lists are missing")
+    return first.asarray(), first.axes
+
+
+def _name_axes(path: Path, shape: tuple[int, ...], stored: str, given: str | None) -> str:
+    """One letter per axis, with "-" for an axis of length one that does not matter."""
+    if given is not None:
+        # One option serves images and their labels, which have no axis of channels.
+        for axes in (given, "".join(axis for axis in given if axis in "ZYX")):
+            if len(axes) == len(shape):
+                return axes
+        raise DMTError(f"{path} has the shape {shape}, which does not fit the axes {given}.")
+    axes = "".join(a if n > 1 or a in "YX" else "-" for a, n in zip(stored, shape, strict=True))
+    unnamed = [axis for axis in axes if axis not in "-TCSZYX"]
+    if len(unnamed) == 1 and "Z" not in axes:
+        axes, unnamed = axes.replace(unnamed[0], "Z"), []
+    if unnamed or sum(axis in axes for axis in "TCS") > 1:
+        raise DMTError(
+            f"{path} has the shape {shape} and the axes {stored}, which leaves open what is depth "
+            "and what is a channel. Name them, slowest first, with an option such as --axes CZYX."
+        )
+    return axes
+
+
+def _voxel_sizes(tiff: Any) -> dict[str, float]:
+    """Millimetres for each axis that the tags calibrate."""
+    sizes = {}
+    per_unit = dict(zip("xy", tiff.pages.first.resolution, strict=True))
+    if tiff.is_ome:
+        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
+        stated = {} if pixels is None else pixels.attrib
+        for axis in "XYZ":
+            scale = millimetres_per(stated.get(f"PhysicalSize{axis}Unit", "um")) or 0
+            sizes[axis.lower()] = float(stated.get(f"PhysicalSize{axis}", 0)) * scale
+    elif "unit" in (imagej := tiff.imagej_metadata or {}):
+        # ImageJ leaves out a slice spacing of one unit.
+        steps = {a: 1 / n for a, n in per_unit.items() if n} | {"z": imagej.get("spacing", 1)}
+        for axis, step in steps.items():
+            scale = millimetres_per(str(imagej.get(f"{axis}unit", imagej["unit"]))) or 0
+            sizes[axis] = abs(float(step)) * scale
+    elif scale := _MILLIMETRES_BY_RESOLUTION_UNIT.get(tiff.pages.first.resolutionunit, 0):
+        for axis, count in per_unit.items():
+            dpi = count / scale * 25.4
+            if count not in (0, 1) and all(abs(dpi - d) > 0.1 for d in _SCREEN_AND_PRINT_DPI):
+                sizes[axis] = scale / count
+    return {axis: size for axis, size in sizes.items() if 0 < size < math.inf}
+
+
+def write(image: Image, path: Path, ending: str) -> None:
+    sizes = dict(zip("zyx", image.spacing, strict=True)) if image.spacing_known else {}
+    voxels = image.array[:, 0] if image.is_plane else image.array
+    space = "YX" if image.is_plane else "ZYX"
+    if isinstance(image.header, Layout):
+        if image.header.axes != space:
+            voxels = voxels.transpose(0, *(1 + space.index(axis) for axis in image.header.axes))
+            metadata = {"axes": image.header.axes}
+            settings: dict[str, Any] = {"photometric": "minisblack", "compression": "zlib"}
+            tifffile.imwrite(path, voxels[0], metadata=metadata, **settings)
+            return
+        if "x" in image.header.millimetres and "y" in image.header.millimetres:
+            sizes |= image.header.millimetres
+    if image.is_plane:
+        sizes.pop("z", None)
+
+    is_rgb = image.is_colour and len(voxels) == 3 and voxels.dtype == np.uint8
+    if len(voxels) == 1:
+        voxels, axes = voxels[0], space
+    elif is_rgb:
+        voxels, axes = np.moveaxis(voxels, 0, -1), space + "S"
+    else:
+        voxels, axes = np.moveaxis(voxels, 0, -3), space.replace("Y", "CY")
+
+    unit = "mm" if sizes.get("x", 1) >= 0.05 else "um"
+    sizes = {axis: size * (1 if unit == "mm" else 1000) for axis, size in sizes.items()}
+    big = voxels.nbytes > 2**32 - 2**26
+    is_ome = ".ome" in ending or big or voxels.dtype.char not in "BHf"
+    tags: dict[str, Any] = {"axes": axes}
+    if is_ome:
+        for axis, size in sizes.items():
+            tags[f"PhysicalSize{axis.upper()}"] = size
+            tags[f"PhysicalSize{axis.upper()}Unit"] = unit.replace("u", "µ")
+    elif sizes:
+        tags |= {"unit": unit} | ({"spacing": sizes["z"]} if "z" in sizes else {})
+    tifffile.imwrite(
+        path,
+        voxels,
+        bigtiff=big,
+        imagej=not is_ome,
+        ome=is_ome,
+        photometric="rgb" if is_rgb else "minisblack",
+        resolution=(1 / sizes["x"], 1 / sizes["y"]) if sizes else None,
+        resolutionunit="none",
+        metadata=tags,
+        compression="zlib",
+        compressionargs={"level": 1},
+    )

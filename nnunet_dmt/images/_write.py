@@ -1,0 +1,111 @@
+"""Images and segmentations to files, whole or not at all."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from nnunet_dmt._atomic import atomic_file
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images._cases import DEFAULTS, Case, find_cases
+from nnunet_dmt.images._formats import ENDINGS, OUTPUT_FORMATS, ending_of
+from nnunet_dmt.images._image import Image
+from nnunet_dmt.images._labels import compact
+from nnunet_dmt.images._options import ReadOptions
+from nnunet_dmt.images._read import only_case, read_case
+
+Classes = Mapping[str, int | Sequence[int]]
+
+_WRITABLE = [ending for ending, (_, output) in ENDINGS.items() if ending == output]
+
+
+def output_name(case: Case, output_format: str | None = None) -> str:
+    """The file name of the case's segmentation: in its own format, or one of `OUTPUT_FORMATS`."""
+    if output_format is not None:
+        if output_format not in OUTPUT_FORMATS:
+            choices = ", ".join(OUTPUT_FORMATS)
+            raise DMTError(f"'{output_format}' is no output format. Choose one of {choices}.")
+        return case.name + OUTPUT_FORMATS[output_format]
+    if case.kind == "channels":
+        return case.name + ENDINGS[ending_of(case.files[0])][1]
+    return case.name + (".dcm" if case.kind == "dicom" else ".tif")
+
+
+def write_labels(
+    labels: NDArray[Any], like: Image, path: Path | str, classes: Classes | None = None
+) -> None:
+    """Write (Z, Y, X) labels on the grid of `like`, in the format that the ending names.
+
+    `classes` gives the label values of each name, for the segments of a DICOM SEG.
+    """
+    path = Path(path)
+    if labels.shape != like.shape:
+        raise DMTError(f"Labels of shape {labels.shape} do not fit {like.path}: {like.shape}.")
+    _require_not_input(path, like)
+    image = replace(like, array=compact(labels)[None], is_colour=False, has_alpha=False)
+    if ending_of(path) == ".dcm":
+        from nnunet_dmt.images._dicom_seg import write_segmentation
+
+        with atomic_file(path) as partial:
+            write_segmentation(image, partial, classes or {})
+    else:
+        _write(image, path)
+
+
+def write_image(image: Image, path: Path | str) -> None:
+    """Write all channels with the image's present spacing and affine, in a fresh header."""
+    _require_not_input(Path(path), image)
+    _write(replace(image, header=None), Path(path))
+
+
+def convert_file(
+    source: Path | str, target: Path | str, options: ReadOptions = DEFAULTS, overwrite: bool = False
+) -> Image:
+    """Rewrite a file, DICOM series or folder of slices in another format; return what was read."""
+    source, target = Path(source), Path(target)
+    ending = _writable_ending(target)
+    if target.exists() and not overwrite:
+        raise DMTError(f"{target} exists. Choose another name, or replace it with --overwrite.")
+    if source.is_dir() and all(case.kind == "channels" for case in find_cases(source)):
+        options = replace(options, stack=True)
+    case = only_case(source, options)
+    if target.exists() and any(target.samefile(file) for file in case.inputs):
+        raise DMTError(f"{target} is an input. Choose another name for the output.")
+    image = read_case(case, options)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    write_image(image, target)
+    kind = ENDINGS[ending][0]
+    if image.orientation and kind in ("tiff", "picture"):
+        image = image.noting(f"{target.name} cannot record the orientation, {image.orientation}.")
+    if image.spacing_known and kind == "picture":
+        image = image.noting(f"{target.name} cannot record the spacing.")
+    return image
+
+
+def _require_not_input(path: Path, image: Image) -> None:
+    if image.path and image.path.exists() and path.exists() and path.samefile(image.path):
+        raise DMTError(f"{path} is an input. Choose another name or folder for the output.")
+
+
+def _writable_ending(path: Path) -> str:
+    endings = [ending for ending in _WRITABLE if ending != ".dcm"]
+    if (ending := ending_of(path)) not in endings:
+        raise DMTError(f"{path} cannot be written. End its name in one of {', '.join(endings)}.")
+    return ending
+
+
+def _write(image: Image, path: Path) -> None:
+    ending = _writable_ending(path)
+    kind = ENDINGS[ending][0]
+    if kind == "nifti":
+        from nnunet_dmt.images._nifti import write
+    elif kind == "itk":
+        from nnunet_dmt.images._itk import write
+    elif kind == "tiff":
+        from nnunet_dmt.images._tiff import write
+    else:
+        from nnunet_dmt.images._picture import write
+    with atomic_file(path) as partial:
+        write(image, partial, ending)
