@@ -1,0 +1,165 @@
+"""A likelihood map laid out for the kernels.
+
+Heights sit in one flat array with a border of NaN, which loses every comparison, so that no kernel
+checks bounds. A *position* is an index into that array. Skipped voxels, the *sea*, hold -inf and
+are never visited. Of two equal voxels, the later one in C order counts as the higher.
+
+Direction d steps along axis d // 2 (x, y, z): backwards when d is even, forwards when it is odd.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._jit import kernel
+
+Heights = NDArray[np.floating[Any]]
+Positions = NDArray[np.int32]
+Levels = NDArray[np.float64]
+
+MAX_POSITIONS = 2**31 - 1
+SPAN = 1024  # Kernels work through this many positions at a time, within the L1 cache.
+_BRIDGED_GAP = 16  # Crossing this much sea is cheaper than starting another span.
+_VOXELS_PER_CHUNK = 1 << 17
+
+
+@dataclass(frozen=True)
+class Field:
+    heights: Heights
+    shape: tuple[int, ...]  # With the border.
+    corner: tuple[int, ...]  # The image coordinates of the first voxel inside the border.
+    image_shape: tuple[int, ...]
+    spans: Positions  # Rows of (start, stop) that cover every voxel that is not sea.
+    land: Positions | None  # Those voxels, ascending; None where there is no sea.
+    in_logits: bool
+
+    @classmethod
+    def dense(cls, image: Heights, *, in_logits: bool = False) -> "Field":
+        shape = tuple(size + 2 for size in image.shape)
+        heights = np.empty(shape, np.float32 if image.dtype.itemsize <= 4 else np.float64)
+        heights[(slice(1, -1),) * image.ndim] = image
+        _draw_border(heights)
+        first = sum(heights.strides) // heights.itemsize
+        starts = np.arange(first, heights.size - first, SPAN)
+        spans = np.stack([starts, np.minimum(starts + SPAN, heights.size - first)], axis=1)
+        corner = (0,) * image.ndim
+        return cls(
+            heights.ravel(), shape, corner, image.shape, spans.astype(np.int32), None, in_logits
+        )
+
+    @classmethod
+    def sparse(cls, shape: tuple[int, ...], indices: Positions, logits: Heights) -> "Field":
+        """Land at the ascending flat `indices` of an image; the rest is sea, of likelihood 0.
+
+        Only the land's bounding box is laid out, with a margin that keeps the sea's connections.
+        """
+        sizes = np.array((1, *shape)[-3:])
+        low, high = _bounding_box(indices, sizes)
+        low, high = np.maximum(low - 1, 0), np.minimum(high + 2, sizes)
+        padded = tuple(int(size) + 2 for size in (high - low)[-len(shape) :])
+        heights = np.full(padded, -np.inf, np.float32)
+        _draw_border(heights)
+        origin = low - np.array((0, 1, 1) if len(shape) == 2 else (1, 1, 1))
+        land = _reindex(indices, sizes, -origin, np.array((1, *padded)[-3:]))
+        heights.ravel()[land] = logits
+        corner = tuple(map(int, low[-len(shape) :]))
+        return cls(heights.ravel(), padded, corner, shape, _spans_over(land), land, True)
+
+    @property
+    def steps(self) -> NDArray[np.int64]:
+        """The change of position in each direction."""
+        strides = np.cumprod((1, *self.shape[:0:-1]), dtype=np.int64)
+        return np.stack([-strides, strides], axis=1).ravel()
+
+    def chunks(self) -> list[Positions]:
+        """The spans, in portions for threads."""
+        voxels = int((self.spans[:, 1] - self.spans[:, 0]).sum())
+        return np.array_split(self.spans, max(1, math.ceil(voxels / _VOXELS_PER_CHUNK)))
+
+    def levels(self, positions: Positions) -> Levels:
+        """Likelihoods, in which persistence is measured. Heights only decide the order."""
+        heights = self.heights[positions].astype(np.float64)
+        return 0.5 + 0.5 * np.tanh(0.5 * heights) if self.in_logits else heights
+
+    def sweep_order(self, positions: Positions, sign: int) -> Positions:
+        """Indices that put ascending `positions` from high to low (sign 1) or the reverse (-1)."""
+        heights = self.heights[positions]
+        if heights.dtype == np.float32:
+            rising = _sort_keys(heights.view(np.int32))
+            rising.sort()
+        else:
+            rising = np.argsort(heights, kind="stable")
+        return rising[::-sign].astype(np.int32)
+
+    def image_indices(self, positions: Positions) -> Positions:
+        """Flat indices into the image that the field was made from."""
+        shift = np.array((0, *(start - 1 for start in self.corner))[-3:])
+        own, image = (np.array((1, *shape)[-3:]) for shape in (self.shape, self.image_shape))
+        return _reindex(positions, own, shift, image)
+
+
+def _draw_border(heights: Heights) -> None:
+    for axis in range(heights.ndim):
+        heights.swapaxes(0, axis)[:: heights.shape[axis] - 1] = np.nan
+
+
+@kernel
+def _bounding_box(
+    indices: Positions, sizes: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    height, width = np.uint32(sizes[1]), np.uint32(sizes[2])
+    low, high = sizes - 1, np.zeros(3, np.int64)
+    for index in indices:
+        row = np.uint32(np.uint32(index) // width)
+        z = np.uint32(row // height)
+        point = (np.int64(z), np.int64(row - z * height), np.int64(index - np.int64(row * width)))
+        for axis in range(3):
+            low[axis] = min(low[axis], point[axis])
+            high[axis] = max(high[axis], point[axis])
+    return low, high
+
+
+@kernel
+def _reindex(
+    indices: Positions, old: NDArray[np.int64], shift: NDArray[np.int64], new: NDArray[np.int64]
+) -> Positions:
+    """Flat indices in a grid of shape `old`, moved by `shift` into one of shape `new`."""
+    result = np.empty(len(indices), np.int32)
+    row_start, offset = -old[2], 0
+    for i, index in enumerate(indices):
+        if not row_start <= index < row_start + old[2]:
+            row = index // old[2]
+            row_start = row * old[2]
+            z, y = row // old[1] + shift[0], row % old[1] + shift[1]
+            offset = (z * new[1] + y) * new[2] + shift[2] - row_start
+        result[i] = index + offset
+    return result
+
+
+@kernel
+def _spans_over(land: Positions) -> Positions:
+    spans = np.empty((len(land), 2), np.int32)
+    count = 0
+    for position in land:
+        if (
+            count == 0
+            or position - spans[count - 1, 1] > _BRIDGED_GAP
+            or position - spans[count - 1, 0] >= SPAN
+        ):
+            spans[count, 0] = position
+            count += 1
+        spans[count - 1, 1] = position + 1
+    return spans[:count].copy()
+
+
+@kernel
+def _sort_keys(float_bits: NDArray[np.int32]) -> NDArray[np.int64]:
+    """Integers that sort as (height, index), which is far faster than an indirect sort."""
+    keys = np.empty(len(float_bits), np.int64)
+    for index in range(len(float_bits)):
+        bits = np.int64(float_bits[index])
+        keys[index] = ((bits if bits >= 0 else -(bits & 0x7FFFFFFF)) << 32) | index
+    return keys

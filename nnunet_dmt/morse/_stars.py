@@ -1,0 +1,109 @@
+"""One pass over the voxels: each one's star, its steepest neighbour, and whether it is critical.
+
+This is the only step that compares every voxel with all its neighbours. Later steps see only the
+critical voxels and the paths that leave them, so the voxels are never sorted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._jit import kernel
+from nnunet_dmt.morse._field import SPAN, Field, Heights, Positions
+from nnunet_dmt.morse._links import CELLS, FIRST_CUBE, GRAPH_BITS, SIDES, Links, links
+from nnunet_dmt.morse._team import Team
+
+STEEPEST_SHIFT = 26  # Above the star's bits: the direction of the steepest neighbour.
+SUMMIT = 6  # In place of a direction, where no neighbour came earlier.
+
+# Each cube fills one cycle of a link, but for the eighth, which closes it.
+_CYCLES_FILLED = np.array([min(cubes.bit_count(), 7) for cubes in range(256)], np.uint8)
+
+
+class Stars(NamedTuple):
+    """The three lists of positions are ascending."""
+
+    cells: NDArray[np.uint32]
+    summits: Positions  # An empty link.
+    saddles: Positions  # A link in several pieces.
+    rings: Positions  # A link with a hole.
+
+
+def classify(field: Field, sign: int, team: Team) -> Stars:
+    """Stars for a sweep from high to low (sign 1) or from low to high (sign -1)."""
+    steps = field.steps
+    probes = np.array(
+        [
+            (sum(steps[direction] for direction in cell), bit, SIDES[bit])
+            for bit, cell in enumerate(CELLS)
+            if max(cell) < len(steps)
+        ]
+    )
+    # Candidates for the steepest, the voxel itself among them, so that the last wins a tie.
+    slopes = np.array(sorted([(0, SUMMIT), *zip(steps, range(6), strict=False)])[::sign])
+    cells = np.zeros(field.heights.size, np.uint32)
+    signed = field.heights.dtype.type(sign)
+    found = team.map(
+        lambda spans: _classify(field.heights, spans, signed, probes, slopes, links(), cells),
+        field.chunks(),
+    )
+    return Stars(cells, *(np.concatenate(parts) for parts in zip(*found, strict=True)))
+
+
+@kernel
+def _classify(
+    heights: Heights,
+    spans: Positions,
+    sign: np.floating,
+    probes: NDArray[np.int64],
+    slopes: NDArray[np.int64],
+    tables: Links,
+    cells: NDArray[np.uint32],
+) -> tuple[Positions, Positions, Positions]:
+    """Each span is compared with one shifted copy of itself at a time, which vectorises.
+
+    Unsigned indices spare Numba's check for negative ones, which would prevent that.
+    """
+    capacity = 1
+    for span in range(len(spans)):
+        capacity += spans[span, 1] - spans[span, 0]
+    found = np.empty((3, capacity), np.int32)
+    summits = saddles = rings = 0
+    own, best = np.empty(SPAN, heights.dtype), np.empty(SPAN, heights.dtype)
+    star, steepest = np.empty(SPAN, np.uint32), np.empty(SPAN, np.uint32)
+    graph_of, pieces, cycles = tables.graph, tables.pieces, tables.cycles
+    for span in range(len(spans)):
+        start = spans[span, 0]
+        length = np.uint64(spans[span, 1] - start)
+        for i in range(length):
+            own[i] = sign * heights[np.uint64(start) + i]
+            best[i] = -np.inf
+            star[i] = steepest[i] = 0
+        for probe in range(len(probes)):
+            other = np.uint64(start + probes[probe, 0])
+            bit, sides = np.uint32(1 << probes[probe, 1]), np.uint32(probes[probe, 2])
+            wins_ties = sign * probes[probe, 0] > 0
+            for i in range(length):
+                height = sign * heights[other + i]
+                earlier = (height > own[i]) | (wins_ties & (height == own[i]))
+                star[i] |= bit if earlier & (np.uint32(star[i] & sides) == sides) else np.uint32(0)
+        for slope in range(len(slopes)):
+            other = np.uint64(start + slopes[slope, 0])
+            code = np.uint32(slopes[slope, 1] << STEEPEST_SHIFT)
+            for i in range(length):
+                height = sign * heights[other + i]
+                steeper = height >= best[i]
+                steepest[i] = code if steeper else steepest[i]
+                best[i] = height if steeper else best[i]
+        for i in range(length):
+            cells[np.uint64(start) + i] = star[i] | steepest[i]
+        for i in range(length):
+            graph = graph_of[np.uint32(star[i] & GRAPH_BITS)]
+            ring = cycles[graph] > _CYCLES_FILLED[np.uint32(star[i] >> FIRST_CUBE)]
+            if ((pieces[graph] != 1) | ring) and abs(own[i]) < np.inf:
+                found[0, summits] = found[1, saddles] = found[2, rings] = start + np.int64(i)
+                summits += pieces[graph] == 0
+                saddles += pieces[graph] > 1
+                rings += ring
+    return found[0, :summits].copy(), found[1, :saddles].copy(), found[2, :rings].copy()

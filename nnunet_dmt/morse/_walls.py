@@ -1,0 +1,51 @@
+"""Walls, the paper's stand-in for the 2-stable manifolds: a watershed of the lasting pits."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._jit import kernel
+from nnunet_dmt.morse._field import SPAN, Heights, Positions
+from nnunet_dmt.morse._forest import cancel
+from nnunet_dmt.morse._sweep import Sweep
+from nnunet_dmt.morse._team import Team
+
+
+def walls(sweep: Sweep, epsilon: float, team: Team) -> Positions:
+    """The higher end of every edge between two lasting basins, for a sweep from below."""
+    if not (sweep.persistence > epsilon).any():
+        return np.empty(0, np.int32)
+    field, chunks, steps = sweep.field, sweep.field.chunks(), sweep.field.steps
+    forest, _ = team.both(lambda: cancel(sweep, epsilon), lambda: team.map(sweep.climb_all, chunks))
+    parts = team.map(
+        lambda spans: _divides(field.heights, spans, sweep.cells, steps, sweep.basin, forest.root),
+        chunks,
+    )
+    return np.concatenate(parts)
+
+
+@kernel
+def _divides(
+    heights: Heights,
+    spans: Positions,
+    cells: NDArray[np.uint32],
+    steps: NDArray[np.int64],
+    basin: Positions,
+    root: Positions,
+) -> Positions:
+    """In a sweep from below, a star's edge bits point at the voxel's lower neighbours."""
+    found = np.empty(len(spans) * SPAN + 1, np.int32)
+    own, differing = np.empty(SPAN, np.int32), np.empty(SPAN, np.uint32)
+    count = 0
+    for span in range(len(spans)):
+        start = np.uint64(spans[span, 0])
+        length = np.uint64(spans[span, 1] - spans[span, 0])
+        for i in range(length):
+            own[i], differing[i] = root[np.uint32(basin[start + i])], 0
+        for direction in range(len(steps)):
+            other = np.uint64(spans[span, 0] + steps[direction])
+            for i in range(length):
+                differing[i] |= (root[np.uint32(basin[other + i])] != own[i]) << direction
+        for i in range(length):
+            found[np.uint64(count)] = start + i
+            count += (differing[i] & cells[start + i] != 0) & (heights[start + i] > -np.inf)
+    return found[:count].copy()
