@@ -1,0 +1,52 @@
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dmt_cli._console import out
+from dmt_cli._read_options import Axes, Channel, Stack, Threshold, read_options
+from dmt_cli._report_options import (
+    ClassOption,
+    ConnectivityOption,
+    JsonOption,
+    Neighbours,
+    parse_classes,
+)
+from dmt_cli._tables import print_table
+
+
+def betti(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A label image or mask.")],
+    connectivity: ConnectivityOption = Neighbours.full,
+    classes: ClassOption = None,
+    speck_size: Annotated[
+        int, typer.Option(min=0, help="Specks have at most this many voxels.")
+    ] = 10,
+    as_json: JsonOption = False,
+    threshold: Threshold = None,
+    channel: Channel = None,
+    axes: Axes = None,
+    stack: Stack = False,
+) -> None:
+    """Count the components, loops and voids of each class in a label image."""
+    from nnunet_dmt.reports import feature_names, measure_label_file
+
+    result = measure_label_file(
+        file,
+        classes=parse_classes(classes),
+        connectivity=connectivity.literal(),
+        speck_size=speck_size,
+        options=read_options(channel=channel, axes=axes, stack=stack, threshold=threshold),
+    )
+    if as_json:
+        typer.echo(json.dumps(result, indent=2))
+        return
+    print_table(
+        ["class", *feature_names(len(result["shape"])), "without specks", "voxels"],
+        (
+            [name, *counts["betti"], counts["betti_without_specks"], counts["voxels"]]
+            for name, counts in result["classes"].items()
+        ),
+    )
+    out.print(f"Connectivity: {result['connectivity']}. Specks: at most {speck_size} voxels.")

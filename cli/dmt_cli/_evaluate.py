@@ -1,0 +1,133 @@
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dmt_cli._console import error, out, progress, warn
+from dmt_cli._read_options import Axes, Channel, Stack, Threshold, read_options
+from dmt_cli._report_options import (
+    ClassOption,
+    ConnectivityOption,
+    JsonOption,
+    Neighbours,
+    parse_classes,
+)
+from dmt_cli._tables import print_table, printable
+
+
+def evaluate(
+    predictions: Annotated[
+        Path, typer.Argument(metavar="PREDICTIONS", help="A folder of segmentations, or one file.")
+    ],
+    labels: Annotated[Path, typer.Argument(metavar="LABELS", help="The reference labels.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--output", help="Folder for evaluation.json, .csv and .html; else PREDICTIONS."
+        ),
+    ] = None,
+    baseline: Annotated[
+        Path | None,
+        typer.Option(help="Other predictions, to compare with by paired confidence intervals."),
+    ] = None,
+    images: Annotated[
+        Path | None, typer.Option(help="The source images, to show under the errors.")
+    ] = None,
+    classes: ClassOption = None,
+    ignore_label: Annotated[
+        int | None, typer.Option(help="A value in LABELS that marks voxels to leave out.")
+    ] = None,
+    only_predicted: Annotated[
+        bool, typer.Option("--only-predicted", help="Pass over labels that have no prediction.")
+    ] = False,
+    label_suffix: Annotated[
+        str | None, typer.Option(help="Use only the labels whose names end in this.")
+    ] = None,
+    connectivity: ConnectivityOption = Neighbours.full,
+    patch_size: Annotated[int, typer.Option(min=1, help="Side of the Betti error's patches.")] = 64,
+    patches: Annotated[int, typer.Option(min=1, help="Random patches in each case.")] = 100,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of the patches.")] = 0,
+    threads: Annotated[int, typer.Option(min=1, help="Cases to score at once.")] = 1,
+    as_json: JsonOption = False,
+    threshold: Threshold = None,
+    channel: Channel = None,
+    axes: Axes = None,
+    stack: Stack = False,
+) -> None:
+    """Score predictions against labels, for overlap and for topology."""
+    from nnunet_dmt import reports
+
+    folder = output or (predictions if predictions.is_dir() else predictions.parent)
+    with progress("Scoring") as advance:
+        report = reports.evaluate(
+            predictions,
+            labels,
+            output=folder,
+            classes=parse_classes(classes),
+            ignore_label=ignore_label,
+            baseline=baseline,
+            images=images,
+            only_predicted=only_predicted,
+            label_suffix=label_suffix,
+            connectivity=connectivity.literal(),
+            patch_size=patch_size,
+            patches=patches,
+            seed=seed,
+            options=read_options(channel=channel, axes=axes, stack=stack, threshold=threshold),
+            threads=threads,
+            progress=advance,
+        )
+    failed = [case for case in report["cases"] if case["status"] == "failed"]
+    for case in failed:
+        error(printable(f"{case['case']}: {case['reasons'][0]}"))
+    for notice in report["notices"]:
+        warn(printable(notice))
+    if as_json:
+        typer.echo(json.dumps(report, indent=2))
+    else:
+        _print_scores(report)
+        out.print(printable(f"Report: {folder / 'evaluation.html'}"))
+    raise typer.Exit(1 if failed else 0)
+
+
+def _print_scores(report: dict[str, Any]) -> None:
+    from nnunet_dmt.reports import TITLES, counted, feature_names
+
+    scored = [case for case in report["cases"] if case["classes"]]
+    if not scored:
+        return
+    widest = max(scored, key=lambda case: len(case["shape"]))
+    features, settings = feature_names(len(widest["shape"])), report["settings"]
+    if comparison := report.get("comparison"):
+        keys = ("mean", "baseline_mean", "difference", "interval", "verdict")
+        print_table(
+            ["class", "score", "predictions", "baseline", "difference", "95% interval", ""],
+            (
+                [row["class"], _title(row, features), *(row[key] for key in keys)]
+                for row in comparison["differences"]
+            ),
+        )
+        out.print(f"Paired over {counted(comparison['cases'], 'cases')}.")
+    else:
+        keys_shown = [key for key in TITLES if key in next(iter(report["summary"].values()))]
+        print_table(
+            ["class", "score", "mean"],
+            (
+                [name, TITLES[key], scores[key]]
+                for name, scores in report["summary"].items()
+                for key in keys_shown
+            ),
+        )
+        out.print(f"Means over {counted(len(scored), 'cases')}. Lists are {', '.join(features)}.")
+    out.print(
+        f"Connectivity: {widest['connectivity']}. Patches: {settings['patches']} of side "
+        f"{settings['patch_size']}, seed {settings['seed']}."
+    )
+
+
+def _title(row: dict[str, Any], features: tuple[str, ...]) -> str:
+    from nnunet_dmt.reports import TITLES
+
+    feature = "" if row["dimension"] is None else f", {features[row['dimension']]}"
+    return TITLES[row["score"]] + feature

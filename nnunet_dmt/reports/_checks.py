@@ -1,0 +1,152 @@
+"""From a case's measurements to a verdict, with no reference label.
+
+Measuring needs the arrays and judging only the record, so that a change of rules can be applied to
+finished cases without predicting them again.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from nnunet_dmt.images import Image
+from nnunet_dmt.metrics import Connectivity
+from nnunet_dmt.reports._expectations import ClassRanges, Expectations, SpacingRange
+from nnunet_dmt.reports._measure import (
+    Classes,
+    Record,
+    describe_grid,
+    measure_classes,
+    measure_intensities,
+    spatial,
+)
+from nnunet_dmt.reports._rules import ClassRules, Rules
+from nnunet_dmt.reports._wording import counted, feature_names, millimetres, span
+
+# How far beyond the training data's range, or from its median where only that is known.
+_SPACING_FACTOR_FROM_RANGE, _SPACING_FACTOR_FROM_MEDIAN = 2, 4
+_FLAT_IMAGE_FACTOR = 20
+
+
+@dataclass(frozen=True)
+class Checks:
+    """`median_spacing` and `intensities` are nnU-Net's statistics of the training data."""
+
+    classes: Classes
+    expectations: Expectations = field(default_factory=Expectations)
+    rules: Rules = field(default_factory=Rules)
+    connectivity: Connectivity = "full"
+    median_spacing: Sequence[float] | None = None
+    intensities: Sequence[Mapping[str, float]] = ()
+
+    @property
+    def speck_size(self) -> int:
+        chosen = self.rules.speck_size
+        return self.expectations.speck_size if chosen is None else chosen
+
+    def measure(self, image: Image, segmentation: NDArray[Any]) -> Record:
+        """The part of a case's record that `judge` reads. `segmentation` is (Z, Y, X)."""
+        labels = spatial(segmentation, image)
+        classes = measure_classes(labels, self.classes, self.connectivity, self.speck_size)
+        if self.expectations.classes and self.speck_size != self.expectations.speck_size:
+            size = self.expectations.speck_size
+            for name, own in measure_classes(labels, self.classes, self.connectivity, size).items():
+                classes[name]["betti_at_bundle_speck_size"] = own["betti_without_specks"]
+        return {
+            **describe_grid(image, self.connectivity),
+            "classes": classes,
+            "intensities": measure_intensities(image, labels, self.classes),
+        }
+
+    def judge(self, record: Record) -> Record:
+        """A copy of `record` with its `status`, `reasons` and `topology_checked`."""
+        if record["status"] == "failed":
+            return record
+        verdicts = [v for item in record["classes"].items() for v in self._topology(*item)]
+        reasons = [verdict for verdict in verdicts if verdict]
+        if not any(measured["voxels"] for measured in record["classes"].values()):
+            reasons = [] if self.rules.allow_empty else ["The prediction is empty."]
+        if self.rules.check_spacing and record["spacing"]:
+            reasons += self._spacing(record["spacing"])
+        if self.rules.check_intensities:
+            reasons += self._intensities(record["intensities"])
+        status = "flagged" if reasons else "ok"
+        return record | {"status": status, "reasons": reasons, "topology_checked": bool(verdicts)}
+
+    def _topology(self, name: str, measured: Record) -> Iterator[str | None]:
+        """For each count that has an expectation, the reason to flag it or None."""
+        clean = measured["betti_without_specks"]
+        rules = self.rules.classes.get(name, ClassRules()).by_dimension()
+        ranges = self.expectations.classes.get(name, {}).get(self.connectivity, ClassRanges())
+        for dimension, feature in enumerate(feature_names(len(clean))):
+            if rule := rules[dimension]:
+                count, (low, high) = clean[dimension], rule
+                if rule == (0, None):
+                    continue
+                basis = f"the rules ask for {span(low, high)}"
+            elif learnt := _learnt_bounds(ranges, dimension, len(clean)):
+                count = measured.get("betti_at_bundle_speck_size", clean)[dimension]
+                low, high, basis = learnt
+            else:
+                continue
+            raw = measured["betti"][dimension]
+            specks = f" ({raw} with specks)" if raw != count else ""
+            fits = low <= count and (high is None or count <= high)
+            yield None if fits else f"{name} has {counted(count, feature)}{specks}; {basis}."
+
+    def _spacing(self, spacing: list[float]) -> Iterator[str]:
+        known, factor = self.expectations.spacing, _SPACING_FACTOR_FROM_RANGE
+        if known is None and self.median_spacing:
+            median = sorted(self.median_spacing[-len(spacing) :])
+            known, factor = SpacingRange(min=median, max=median), _SPACING_FACTOR_FROM_MEDIAN
+        if known and any(
+            not low / factor <= step <= high * factor
+            for step, low, high in zip(sorted(spacing), known.min, known.max, strict=False)
+        ):
+            trained = " to ".join(dict.fromkeys(map(millimetres, (known.min, known.max))))
+            yield (
+                f"The spacing, {millimetres(sorted(spacing))}, is far from the training "
+                f"data's {trained} (finest axis first)."
+            )
+
+    def _intensities(self, channels: list[Record]) -> Iterator[str]:
+        for index, (own, trained) in enumerate(zip(channels, self.intensities, strict=False)):
+            low, high = trained.get("percentile_00_5", 0), trained.get("percentile_99_5", 0)
+            width = high - low
+            if not width > 0:
+                continue
+            median = own["foreground_median"]
+            if (
+                own["max"] < low
+                or own["min"] > high
+                or own["max"] - own["min"] < width / _FLAT_IMAGE_FACTOR
+            ):
+                found = f"run from {own['min']:.4g} to {own['max']:.4g}"
+            elif median is not None and not low - width <= median <= high + width:
+                found = f"are about {median:.4g} in the predicted structures"
+            else:
+                continue
+            channel = f" of channel {index}" if len(channels) > 1 else ""
+            yield (
+                f"The intensities{channel} {found}; the structures in the training data "
+                f"had {low:.4g} to {high:.4g}."
+            )
+
+
+def _learnt_bounds(ranges: ClassRanges, dimension: int, ndim: int) -> tuple[int, int, str] | None:
+    """The counts to accept, and where they come from in words."""
+    sources = {"the training labels": ranges.labels, "validation": ranges.validation}
+    known = {name: r for name, r in sources.items() if r and len(r.min) == ndim}
+    if not known:
+        return None
+    lows, highs = ([getattr(r, end)[dimension] for r in known.values()] for end in ("min", "max"))
+    basis = " and ".join(
+        f"{name} had {span(*bounds)}" for name, *bounds in zip(known, lows, highs, strict=True)
+    )
+    # Where all labels agree and the model usually does too, its lapses are not the norm.
+    if lows[0] == highs[0] and all(r.median[dimension] == lows[0] for r in known.values()):
+        return lows[0], highs[0], basis
+    # A sample's range falls short of its population's.
+    margin = (max(highs) - min(lows)) // 4
+    return min(lows) - margin, max(highs) + margin, basis

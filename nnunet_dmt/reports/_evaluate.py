@@ -1,0 +1,209 @@
+"""Scoring folders of predictions against labels."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from nnunet_dmt import __version__
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images import (
+    Case,
+    ReadOptions,
+    find_cases,
+    match_cases,
+    pair_cases,
+    read_case,
+    read_labels,
+    require_same_grid,
+)
+from nnunet_dmt.metrics import Connectivity, class_mask, score_masks
+from nnunet_dmt.reports._classes import infer_classes
+from nnunet_dmt.reports._comparison import compare, summarise
+from nnunet_dmt.reports._files import failed_case, without_pictures, write_report
+from nnunet_dmt.reports._measure import Classes, Record, describe_grid, spatial
+from nnunet_dmt.reports._pictures import error_pictures
+from nnunet_dmt.reports._wording import counted
+
+PathLike = str | os.PathLike[str]
+
+
+def evaluate(
+    predictions: PathLike,
+    labels: PathLike,
+    *,
+    output: PathLike | None = None,
+    classes: Mapping[str, int | Sequence[int]] | None = None,
+    ignore_label: int | None = None,
+    baseline: PathLike | None = None,
+    images: PathLike | None = None,
+    only_predicted: bool = False,
+    label_suffix: str | None = None,
+    connectivity: Connectivity = "full",
+    patch_size: int = 64,
+    patches: int = 100,
+    seed: int = 0,
+    options: ReadOptions | None = None,
+    threads: int = 1,
+    progress: Callable[[int, int], None] | None = None,
+) -> Record:
+    """Score each class of each case, and return the content of `evaluation.json`.
+
+    A case that cannot be scored is listed as failed, and left out of the means.
+
+    Args:
+        predictions: A folder of segmentations, or one file.
+        labels: The same for the reference. Files pair by name.
+        output: The folder for `evaluation.json`, `.csv` and `.html`. With None, nothing is written.
+        classes: The values of each class; by default they are inferred.
+        ignore_label: A value in the labels that marks voxels to leave out.
+        baseline: Other predictions of the same cases, to compare with case by case.
+        images: The source images, for the backdrop of the pictures.
+        only_predicted: Pass over labels that have no prediction, which otherwise fail.
+        threads: How many cases are scored, and held in memory, at once.
+    """
+    predictions, labels, options = Path(predictions), Path(labels), options or ReadOptions()
+    # Fail on bad settings now, and not once for every case.
+    score_masks(
+        [[0]], [[0]], connectivity=connectivity, patch_size=patch_size, patches=patches, seed=seed
+    )
+
+    def pair(folder: PathLike) -> list[tuple[Case, Case]]:
+        return pair_cases(Path(folder), labels, label_suffix, options, skip_unpaired=True)
+
+    pairs = pair(predictions)
+    # The baseline's cases go by the names of the predictions that share their labels.
+    names = {label.files: prediction.name for prediction, label in pairs}
+    rivals = [p for p in pair(baseline) if p[1].files in names] if baseline else []
+    notices = []
+    if classes is None:
+        files = list(dict.fromkeys(case for both in pairs + rivals for case in both))
+        classes, notices = infer_classes(predictions, files, options, ignore_label)
+    values = {name: np.atleast_1d(v).tolist() for name, v in classes.items()}
+    if not values or not all(values.values()):
+        raise DMTError("There must be at least one class, and each needs at least one value.")
+    scorer = _Scorer(values, ignore_label, connectivity, patch_size, patches, seed, options)
+
+    backdrops = {}
+    if images is not None:
+        matches = match_cases(find_cases(Path(images), None, options), [p for p, _ in pairs])
+        backdrops = {prediction: image for image, prediction in matches.pairs}
+    jobs = [(p.name, p, label, output is not None, backdrops.get(p)) for p, label in pairs]
+    jobs += [(names[label.files], p, label, False, None) for p, label in rivals]
+    records = []
+    with ThreadPoolExecutor(threads) as pool:
+        for record in pool.map(lambda job: scorer.score(*job), jobs):
+            records.append(record)
+            if progress:
+                progress(len(records), len(jobs))
+    cases, rival_cases = records[: len(pairs)], records[len(pairs) :]
+
+    if predictions.resolve() != labels.resolve():
+        if lone := _unpaired(predictions, [p for p, _ in pairs], options, None):
+            notices.append(f"No label was found for {_listing(lone)}.")
+        if predictions.is_dir() and not only_predicted:
+            cause = (
+                f"{predictions} has no prediction for this label. Predict it, or pass over such "
+                "labels with --only-predicted."
+            )
+            lone = _unpaired(labels, [label for _, label in pairs], options, label_suffix)
+            cases += [failed_case(name, cause) for name in lone]
+
+    report = {
+        "format": 1,
+        "kind": "evaluation",
+        "version": __version__,
+        "settings": {"predictions": str(predictions), "labels": str(labels), **scorer.settings()},
+        "notices": notices,
+        "summary": summarise(cases),
+    }
+    if baseline:
+        report["comparison"] = {"baseline": str(baseline), **compare(cases, rival_cases)}
+        scored = {case["case"] for case in rival_cases if case["status"] != "failed"}
+        if lone := [prediction.name for prediction, _ in pairs if prediction.name not in scored]:
+            notices.append(f"The baseline has no usable prediction for {_listing(lone)}.")
+    report["cases"] = cases
+    if output is not None:
+        Path(output).mkdir(parents=True, exist_ok=True)
+        write_report(Path(output), "evaluation", report)
+    return without_pictures(report)
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    classes: Classes
+    ignore_label: int | None
+    connectivity: Connectivity
+    patch_size: int
+    patches: int
+    seed: int
+    options: ReadOptions
+
+    def settings(self) -> Record:
+        return {key: value for key, value in asdict(self).items() if key != "options"}
+
+    def score(
+        self, name: str, prediction: Case, label: Case, draw: bool, backdrop: Case | None
+    ) -> Record:
+        try:
+            return {"case": name, **self._score(prediction, label, draw, backdrop)}
+        except (DMTError, OSError, MemoryError) as error:
+            return failed_case(name, error)
+
+    def _score(self, prediction: Case, label: Case, draw: bool, backdrop: Case | None) -> Record:
+        image, grid = read_labels(prediction, self.options), read_labels(label, self.options)
+        require_same_grid(image, grid)
+        predicted, true = image.array[0], grid.array[0]
+        ignored = None if self.ignore_label is None else true == self.ignore_label
+        scores = {}
+        for name, values in self.classes.items():
+            measured = score_masks(
+                spatial(class_mask(predicted, values), grid),
+                spatial(class_mask(true, values), grid),
+                connectivity=self.connectivity,
+                ignore=None if ignored is None else spatial(ignored, grid),
+                patch_size=self.patch_size,
+                patches=self.patches,
+                seed=self.seed,
+            )
+            scores[name] = {
+                k: list(v) if type(v) is tuple else v for k, v in vars(measured).items()
+            }
+        record: Record = {
+            "status": "ok",
+            "reasons": [],
+            "warnings": [],
+            **describe_grid(grid, self.connectivity),
+            "classes": scores,
+        }
+        if draw:
+            source = None
+            try:
+                if backdrop:
+                    require_same_grid(source := read_case(backdrop, self.options), grid)
+            except DMTError as error:
+                source = None
+                record["warnings"].append(f"The picture has no backdrop: {error}")
+            shown = predicted if ignored is None else np.where(ignored, true, predicted)
+            record["pictures"] = error_pictures(grid, shown, true, self.classes, source)
+        return record
+
+
+def _unpaired(
+    path: Path, paired: list[Case], options: ReadOptions, suffix: str | None
+) -> list[str]:
+    taken = {file for case in paired for file in case.files}
+    ending = (suffix or "").casefold()
+    return [
+        case.name
+        for case in find_cases(path, 1, options)
+        if case.files[0] not in taken
+        and any(name.casefold().endswith(ending) for name in (case.name, case.path.name))
+    ]
+
+
+def _listing(names: list[str]) -> str:
+    return f"{counted(len(names), 'cases')}: {', '.join(names[:5])}{', …' * (len(names) > 5)}"

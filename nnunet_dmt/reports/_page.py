@@ -1,0 +1,62 @@
+"""The offline HTML page, for predictions and for evaluations."""
+
+from collections import Counter
+from importlib.resources import files
+from statistics import fmean
+from typing import NamedTuple
+
+from nnunet_dmt.reports._measure import Record
+from nnunet_dmt.reports._pictures import COMPONENT_COLOURS, ERROR_COLOURS
+from nnunet_dmt.reports._wording import TITLES, feature_names, millimetres, show
+
+_URGENCY = {"failed": 0, "flagged": 1, "ok": 2}
+
+
+class _Column(NamedTuple):
+    title: str
+    key: str
+    dimension: int | None = None
+
+    def over_classes(self, case: Record) -> float | None:
+        """Counts are summed over the classes, and scores averaged."""
+        values = [measured[self.key] for measured in case["classes"].values()]
+        if self.dimension is None:
+            return fmean(values) if values else None
+        counts = [value[self.dimension] for value in values if self.dimension < len(value)]
+        return sum(counts) if counts else None
+
+
+def render_page(report: Record) -> str:
+    from jinja2 import Environment, StrictUndefined
+
+    cases = sorted(report["cases"], key=lambda case: _URGENCY[case["status"]])
+    ndim = max((len(case.get("shape", ())) for case in cases), default=0)
+    features = list(enumerate(feature_names(ndim)))
+    evaluation = report["kind"] == "evaluation"
+    if evaluation:
+        columns = [_Column("Dice", "dice"), _Column("clDice", "cldice")]
+        columns += [_Column(f"Unmatched {f}", "betti_matching_error", d) for d, f in features]
+    else:
+        columns = [_Column(f.capitalize(), "betti", d) for d, f in features]
+        columns += [
+            _Column(f"{f.capitalize()}, no specks", "betti_without_specks", d) for d, f in features
+        ]
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"show": show, "millimetres": millimetres}
+    template = files(__package__).joinpath("_page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        report=report,
+        cases=cases,
+        evaluation=evaluation,
+        columns=columns,
+        features=feature_names(ndim),
+        titles=TITLES,
+        urgency=_URGENCY,
+        tally=Counter(case["status"] for case in cases),
+        connectivities=dict.fromkeys(c["connectivity"] for c in cases if "connectivity" in c),
+        component_colours=COMPONENT_COLOURS,
+        error_colours=ERROR_COLOURS,
+    )

@@ -1,0 +1,148 @@
+"""Small overlays for the page, as data URLs, so that a case's record stays plain JSON.
+
+A plane is drawn as it is, and a volume as its three projections.
+"""
+
+import base64
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image as Pillow
+
+from nnunet_dmt._jit import kernel
+from nnunet_dmt.images import Image
+from nnunet_dmt.metrics import Connectivity, class_mask, component_runs
+from nnunet_dmt.reports._measure import Classes, Record
+
+# Okabe and Ito's colours, which stay distinct under the common colour blindnesses.
+COMPONENT_COLOURS = ("#56b4e9", "#e69f00", "#009e73", "#f0e442", "#cc79a7", "#d55e00", "#0072b2")
+ERROR_COLOURS = {"correct": "#dddddd", "missed": "#0072b2", "false": "#e69f00", "both": "#f0e442"}
+
+_LONGEST_SIDE = 512
+_BACKDROP_SLICES = 48
+_OPACITY = 0.8
+
+
+def component_pictures(
+    image: Image, segmentation: NDArray[Any], classes: Classes, connectivity: Connectivity
+) -> list[Record]:
+    """Each component in a colour. Smaller ones are drawn on top, so that none hides in 3D."""
+    depth, height, width = segmentation.shape
+    shapes = (height, width), (depth, width), (depth, height)
+    # A pixel keeps the greatest code, which is the smallest component and, below that, its colour.
+    views = [np.zeros(shape, np.int64) for shape in shapes]
+    colours = len(COMPONENT_COLOURS)
+    for index, values in enumerate(classes.values()):
+        runs = component_runs(class_mask(segmentation, values), connectivity)
+        rank = np.argsort(np.argsort(-runs.sizes, kind="stable"))
+        # A class's largest component keeps its colour to itself.
+        colour = (index + np.where(rank == 0, 0, 1 + (rank - 1) % (colours - 1))) % colours
+        codes = ((segmentation.size - runs.sizes) << 8) + colour + 1
+        _project(runs.row, runs.start, runs.stop, codes[runs.component], *views)
+    return _draw(image, views, COMPONENT_COLOURS, backdrop=image)
+
+
+def error_pictures(
+    grid: Image,
+    prediction: NDArray[Any],
+    label: NDArray[Any],
+    classes: Classes,
+    backdrop: Image | None,
+) -> list[Record]:
+    """Where (Z, Y, X) labels agree and differ, over all classes.
+
+    A line of sight through a volume shows the commonest of the outcomes along it: almost every
+    line meets some wrong voxel at a surface, which would otherwise hide all else.
+    """
+    correct, missed, false = np.zeros((3, *label.shape), np.bool_)
+    for values in classes.values():
+        predicted, true = class_mask(prediction, values), class_mask(label, values)
+        correct |= predicted & true
+        missed |= true & ~predicted
+        false |= predicted & ~true
+    outcomes = correct & ~(missed | false), missed & ~false, false & ~missed, missed & false
+    views = []
+    for axis in range(1 if grid.is_plane else 3):
+        counts = np.stack([outcome.sum(axis, dtype=np.int32) for outcome in outcomes])
+        views.append(np.where(counts.any(axis=0), counts.argmax(axis=0) + 1, 0))
+    return _draw(grid, views, list(ERROR_COLOURS.values()), backdrop)
+
+
+def picture(
+    grey: NDArray[Any], codes: NDArray[Any], colours: Sequence[str], aspect: float
+) -> Record:
+    """Colour `codes` over `grey` (0 to 1). A pixel is `aspect` times as high as it is wide.
+
+    The low byte of a code is its colour, counted from 1; where pixels are pooled the greatest wins.
+    """
+    height, width = codes.shape
+    scale = _LONGEST_SIDE / max(height * aspect, width)
+    shown = {
+        "width": max(round(width * scale), 1),
+        "height": max(round(height * aspect * scale), 1),
+    }
+    for axis, length in enumerate(codes.shape):
+        if length > _LONGEST_SIDE:
+            # Pooling, where sampling would break thin vessels that are whole.
+            starts = np.arange(_LONGEST_SIDE) * length // _LONGEST_SIDE
+            codes, grey = np.maximum.reduceat(codes, starts, axis), grey.take(starts, axis)
+    tints = np.array([[0, 0, 0], *(list(bytes.fromhex(colour[1:])) for colour in colours)])
+    levels = np.arange(256)[:, np.newaxis]
+    table = (_OPACITY * tints[:, np.newaxis] + (1 - _OPACITY) * levels).astype(np.uint8)
+    table[0] = 0.75 * levels
+    pixels = table.reshape(-1, 3).take((codes & 255) * 256 + (255 * grey).astype(np.uint8), axis=0)
+    encoded = io.BytesIO()
+    Pillow.fromarray(pixels).save(encoded, "JPEG", quality=75, subsampling=0)
+    return shown | {
+        "url": "data:image/jpeg;base64," + base64.b64encode(encoded.getvalue()).decode()
+    }
+
+
+def _draw(
+    grid: Image, views: Sequence[NDArray[Any]], colours: Sequence[str], backdrop: Image | None
+) -> list[Record]:
+    pictures = []
+    for axis, codes in enumerate(views[: 1 if grid.is_plane else 3]):
+        down, across = (a for a in range(3) if a != axis)
+        grey = _backdrop(backdrop, axis) if backdrop else np.zeros(codes.shape)
+        drawn = picture(grey, codes, colours, grid.spacing[down] / grid.spacing[across])
+        caption = f"Along {'zyx'[axis]}: {'zyx'[across]} to the right, {'zyx'[down]} downwards"
+        pictures.append({"caption": "" if grid.is_plane else caption, **drawn})
+    return pictures
+
+
+def _backdrop(image: Image, axis: int) -> NDArray[np.floating]:
+    """The mean along an axis, of the first channel or of a colour plane's three, from 0 to 1."""
+    if image.is_plane and len(image.array) == 3:
+        mean = image.array[:, 0].mean(axis=0, dtype=np.float32)
+    else:
+        step = math.ceil(image.array.shape[axis + 1] / _BACKDROP_SLICES)
+        slices = image.array[0][(slice(None),) * axis + (slice(None, None, step),)]
+        mean = slices.mean(axis=axis, dtype=np.float32)
+    mean = np.nan_to_num(mean)
+    sample = np.sort(mean[:: len(mean) // 64 + 1, :: mean.shape[1] // 64 + 1], axis=None)
+    low, high = sample[len(sample) // 200], sample[-1 - len(sample) // 200]
+    grey: NDArray[np.floating] = np.clip((mean - low) / ((high - low) or 1), 0, 1)
+    return grey
+
+
+@kernel
+def _project(
+    row: NDArray[np.int32],
+    start: NDArray[np.int32],
+    stop: NDArray[np.int32],
+    code: NDArray[np.int64],
+    along_z: NDArray[np.int64],
+    along_y: NDArray[np.int64],
+    along_x: NDArray[np.int64],
+) -> None:
+    for run in range(len(row)):
+        z, y = divmod(row[run], along_z.shape[0])
+        along_x[z, y] = max(along_x[z, y], code[run])
+        for x in range(start[run], stop[run]):
+            along_z[y, x] = max(along_z[y, x], code[run])
+            along_y[z, x] = max(along_y[z, x], code[run])

@@ -1,0 +1,98 @@
+import csv
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.stats import ttest_rel
+
+from nnunet_dmt.reports import evaluate
+
+
+def line(gap=0, value=255):
+    mask = np.zeros((12, 40), np.uint8)
+    mask[5] = value
+    mask[5, 10 : 10 + gap] = 0
+    return mask
+
+
+def folder(path, **masks):
+    path.mkdir()
+    for name, mask in masks.items():
+        Image.fromarray(mask).save(path / f"{name}.png")
+    return path
+
+
+def test_the_command_scores_and_writes(run, tmp_path):
+    predictions = folder(tmp_path / "p", a=line(value=1), **{"=b": line(4, value=1)})
+    labels = folder(tmp_path / "l", a_mask=line(), **{"=b_mask": line(value=254)})
+    printed = run("dmt-cli", "evaluate", predictions, labels).stdout
+    assert "8 neighbours" in printed
+    report = json.loads((predictions / "evaluation.json").read_text())
+    assert report["summary"]["foreground"]["dice"] == pytest.approx((1 + 72 / 76) / 2)
+    assert report["summary"]["foreground"]["betti_matching_error"] == [0.5, 0]
+    with (predictions / "evaluation.csv").open() as file:
+        rows = {row["case"]: row["betti_error_0"] for row in csv.DictReader(file)}
+    assert rows == {"a": "0", "'=b": "1"}
+
+
+def test_intervals_are_scipys(run, tmp_path):
+    labels = folder(tmp_path / "l", **dict.fromkeys("abcd", line()))
+    ours = folder(tmp_path / "p", **dict(zip("abcd", map(line, (0, 1, 0, 2)), strict=True)))
+    theirs = folder(tmp_path / "b", **dict(zip("abcd", map(line, (8, 10, 9, 9)), strict=True)))
+    dice = [
+        [case["classes"]["foreground"]["dice"] for case in evaluate(side, labels)["cases"]]
+        for side in (ours, theirs)
+    ]
+    comparison = evaluate(ours, labels, baseline=theirs)["comparison"]
+    rows = {(row["score"], row["dimension"]): row for row in comparison["differences"]}
+    assert rows["dice", None]["interval"] == pytest.approx(ttest_rel(*dice).confidence_interval())
+    verdicts = [
+        rows[key]["verdict"] for key in (("dice", None), ("betti_error", 0), ("betti_error", 1))
+    ]
+    assert verdicts == ["better", "unclear", "equal"]
+    assert "worse" in run("dmt-cli", "evaluate", theirs, labels, "--baseline", ours).stdout
+
+
+def test_cases_fail_alone(tmp_path):
+    predictions = folder(tmp_path / "p", a=line(), b=line()[:8], c=line(), extra=line())
+    labels = folder(tmp_path / "l", a=line(), b=line(), c=line(), missing=line())
+    (predictions / "c.png").write_bytes(b"")
+    report = evaluate(predictions, labels, output=tmp_path / "out", threads=2)
+    statuses = {case["case"]: case["status"] for case in report["cases"]}
+    assert statuses == {"a": "ok", "b": "failed", "c": "failed", "missing": "failed"}
+    assert "different grids" in report["cases"][1]["reasons"][0]
+    assert "extra" in report["notices"][0]
+    assert report["summary"]["foreground"]["dice"] == 1
+    assert len(evaluate(predictions, labels, only_predicted=True)["cases"]) == 3
+
+
+def test_regions_and_the_ignore_label(tmp_path):
+    label = line(value=1)
+    label[5, 20:], label[5, 10:14] = 2, 3
+    folders = folder(tmp_path / "p", a=line(4, value=1)), folder(tmp_path / "l", a=label)
+    summary = evaluate(*folders, classes={"whole": (1, 2), "core": 2}, ignore_label=3)["summary"]
+    assert (summary["whole"]["dice"], summary["core"]["dice"]) == (1, 0)
+    assert list(evaluate(*folders, ignore_label=3)["summary"]) == ["1", "2"]
+
+
+def test_classes_come_from_the_prediction_report(tmp_path):
+    folders = folder(tmp_path / "p", a=255 - line(4)), folder(tmp_path / "l", a=255 - line())
+    model = {"classes": {"membrane": [0]}, "background": 255}
+    (folders[0] / "report.json").write_text(json.dumps({"model": model}))
+    assert evaluate(*folders)["summary"]["membrane"]["betti"] == [2, 0]
+
+
+def test_betti_command(run, tmp_path):
+    labels = np.zeros((9, 9, 9), np.uint8)
+    labels[1:6, 1:6, 1:6], labels[3, 3, 3], labels[6, 6, 6] = 1, 4, 1
+    file = tmp_path / "labels.nii.gz"
+    nib.save(nib.Nifti1Image(labels, np.eye(4)), file)
+    result = json.loads(run("dmt-cli", "betti", file, "--json").stdout)
+    assert result["classes"]["1"]["betti"] == [1, 0, 1]
+    assert result["classes"]["1"]["betti_without_specks"] == [1, 0, 0]
+    table = run("dmt-cli", "betti", file, "--connectivity", "face", "--class", "all=1,4").stdout
+    assert table.splitlines()[1].split()[:4] == ["all", "2", "0", "0"]
+    assert "face (6 neighbours" in table
+    run("dmt-cli", "betti", file, "--class", "liver", expect=2)
