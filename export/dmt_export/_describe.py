@@ -1,0 +1,210 @@
+"""nnU-Net's plans, put in the manifest's terms. What has no such terms is refused by name."""
+
+import math
+from pathlib import Path
+from typing import Any, NoReturn
+
+from dmt_export._trained import TrainedModel
+from nnunet_dmt._documents import read_document, validate
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.inference._manifest import KeepLargest, Normalization, Resampling
+
+_SCHEMES = {
+    "ZScoreNormalization": "zscore",
+    "CTNormalization": "ct",
+    "RescaleTo01Normalization": "rescale",
+    "RGBTo01Normalization": "rgb",
+    "NoNormalization": "none",
+}
+# Where each reader takes the spacing from.
+_READERS = {
+    "SimpleITKIO": "header",
+    "SimpleITKIOWithReorient": "header",
+    "NibabelIO": "header",
+    "NibabelIOWithReorient": "header",
+    "Tiff3DIO": "sidecar",
+    "NaturalImage2DIO": "pixels",
+}
+_TORCH_ORDERS = {"nearest-exact": 0, "linear": 1}
+_KEEP_LARGEST = "remove_all_but_largest_component_from_segmentation"
+_CONVERT_FORMAT = 1
+
+
+def describe_model(model: TrainedModel) -> dict[str, Any]:
+    """The keys of the manifest's `model` that all stages share."""
+    with model.reading_plans():
+        plans, dataset = model.plans, model.dataset
+        if (reader := plans["image_reader_writer"]) not in _READERS:
+            _refuse(model, f"the image reader {reader}")
+        if (manager := plans.get("label_manager", "LabelManager")) != "LabelManager":
+            _refuse(model, f"the label manager {manager}")
+        if [plans["transpose_forward"][axis] for axis in plans["transpose_backward"]] != [0, 1, 2]:
+            _refuse(model, "a transpose_backward that does not undo transpose_forward")
+
+        converted = dataset.get("nnunet_dmt", {})
+        if converted.get("format", 0) > _CONVERT_FORMAT:
+            raise DMTError(f"{model.folder} comes from a newer nnunet-dmt. Upgrade this one.")
+        spacing_from = _READERS[reader]
+        if "spacing_known" in converted and spacing_from != "pixels":
+            spacing_from = "header" if converted["spacing_known"] else "pixels"
+
+        classes = {
+            name: [int(label) for label in (value if isinstance(value, list) else [value])]
+            for name, value in dataset["labels"].items()
+            if name != "ignore"
+        }
+        regions = model.label_manager().has_regions
+        channels = dataset["modality" if "modality" in dataset else "channel_names"]
+        picked = converted.get("channel")
+        return {
+            "channels": [str(channels[key]) for key in sorted(channels, key=int)],
+            "picked_channel": None if picked is None else str(picked),
+            "classes": {name: labels for name, labels in classes.items() if any(labels)},
+            "region_labels": dataset["regions_class_order"] if regions else None,
+            "label_values": converted.get("label_values", {}),
+            "file_ending": dataset["file_ending"],
+            "reorient": reader.endswith("WithReorient"),
+            "spacing_from": spacing_from,
+            "transpose": plans["transpose_forward"],
+        }
+
+
+def describe_stage(model: TrainedModel, channels: int) -> dict[str, Any]:
+    """The keys of a stage, except for its files."""
+    with model.reading_plans():
+        plan = model.configuration.configuration
+        if (name := plan.get("preprocessor_name", "DefaultPreprocessor")) != "DefaultPreprocessor":
+            _refuse(model, f"the preprocessor {name}")
+        image, labels, logits = (_resampling(model, of) for of in ("data", "seg", "probabilities"))
+        needed = (image, logits, labels) if plan.get("previous_stage") else (image, logits)
+        if len({spec.method == "none" for spec in needed}) > 1:
+            _refuse(model, "no_resampling_hack together with real resampling")
+        widths = model.configuration.network_arch_init_kwargs.get("features_per_stage") or 32
+        return {
+            "configuration": model.configuration_name,
+            "spacing": plan["spacing"],
+            "patch_size": plan["patch_size"],
+            "mirror_axes": model.mirror_axes,
+            "normalization": [_normalization(model, channel) for channel in range(channels)],
+            "image_resampling": image,
+            "label_resampling": labels,
+            "logit_resampling": logits,
+            "features": widths if isinstance(widths, int) else widths[0],
+        }
+
+
+def describe_training(model: TrainedModel) -> dict[str, Any]:
+    with model.reading_plans():
+        median = model.plans.get("original_median_spacing_after_transp")
+        intensities = model.plans_manager.foreground_intensity_properties_per_channel
+        return {
+            "dataset": model.plans.get("dataset_name", ""),
+            "trainer": model.trainer_name,
+            "plans": model.plans.get("plans_name", ""),
+            "configuration": model.configuration_name,
+            "checkpoint": Path(model.loading.checkpoint).name,
+            "epochs": model.epochs,
+            "dmt_settings": model.dmt_settings,
+            "median_spacing": median and [median[i] for i in model.plans["transpose_backward"]],
+            "intensities": [
+                {name: value for name, value in intensities[key].items() if math.isfinite(value)}
+                for key in sorted(intensities, key=int)
+            ],
+        }
+
+
+def describe_postprocessing(model: TrainedModel, file: Path | None) -> list[KeepLargest] | None:
+    """The steps in `file`, or else in the one that nnU-Net determined for this model, if any."""
+    if file is None:
+        folds = "_".join(model.checkpoints)
+        found = [
+            *model.folder.glob("postprocessing.json"),
+            *model.folder.glob(f"crossval_results_folds_{folds}/postprocessing.json"),
+            *sorted(model.folder.glob("crossval_results_folds_*/postprocessing.json")),
+        ]
+        if not found:
+            return None
+        file = found[0]
+    if file.suffix == ".pkl":  # The JSON beside it says the same, and is safe to read.
+        file = file.with_suffix(".json")
+    content = read_document(file)
+    steps = []
+    try:
+        functions = zip(
+            content["postprocessing_fns"], content["postprocessing_kwargs"], strict=True
+        )
+        for function, arguments in functions:
+            if function != _KEEP_LARGEST:
+                _refuse(model, f"the postprocessing function {function}")
+            step = {
+                "labels": _flattened(arguments["labels_or_regions"]),
+                "background": arguments.get("background_label", 0),
+            }
+            steps.append(validate(KeepLargest, step, file))
+    except DMTError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        raise DMTError(f"{file} is not nnU-Net's postprocessing.json. Give that file.") from None
+    return steps
+
+
+def _flattened(labels: Any) -> list[Any]:
+    if not isinstance(labels, list):
+        return [labels]
+    return [label for part in labels for label in (part if isinstance(part, list) else [part])]
+
+
+def _normalization(model: TrainedModel, channel: int) -> Normalization:
+    name = model.configuration.normalization_schemes[channel]
+    if name not in _SCHEMES:
+        _refuse(model, f"the normalization {name}")
+    spec: dict[str, Any] = {"scheme": _SCHEMES[name]}
+    if spec["scheme"] == "zscore" and model.configuration.use_mask_for_norm[channel]:
+        spec["scheme"] = "masked_zscore"
+    if spec["scheme"] == "ct":
+        seen = model.plans_manager.foreground_intensity_properties_per_channel[str(channel)]
+        window = (seen["percentile_00_5"], seen["percentile_99_5"])
+        spec |= {"window": window, "mean": seen["mean"], "std": seen["std"]}
+    return validate(Normalization, spec, model.folder / "plans.json")
+
+
+def _resampling(model: TrainedModel, role: str) -> Resampling:
+    plan = model.configuration.configuration
+    function, arguments = plan[f"resampling_fn_{role}"], dict(plan[f"resampling_fn_{role}_kwargs"])
+    if function == "no_resampling_hack":
+        return Resampling(method="none")
+    spec = {"anisotropy": arguments.pop("separate_z_anisotropy_threshold", 3)}
+    if function == "resample_data_or_seg_to_shape":
+        spec |= {
+            "order": arguments.pop("order", 3),
+            "order_z": arguments.pop("order_z", 0),
+            "separate_z": arguments.pop("force_separate_z", False),
+        }
+    elif function == "resample_torch_fornnunet":
+        for mode, allowed in (("mode", ["linear"]), ("aniso_axis_mode", list(_TORCH_ORDERS))):
+            if arguments.setdefault(mode, allowed[0]) not in allowed:
+                _refuse(model, f"{function} with {mode}={arguments[mode]}")
+        thrifty = arguments.pop("memefficient_seg_resampling", False)
+        spec |= {
+            "method": "torch",
+            "order": _TORCH_ORDERS[arguments.pop("mode")],
+            "order_z": _TORCH_ORDERS[arguments.pop("aniso_axis_mode")],
+            "separate_z": arguments.pop("force_separate_z", None),
+            "label_rule": "majority" if thrifty else "argmax",
+        }
+        for without_effect in ("num_threads", "device"):
+            arguments.pop(without_effect, None)
+    else:
+        _refuse(model, f"the resampling function {function}")
+    if bool(arguments.pop("is_seg", False)) != (role == "seg"):
+        _refuse(model, f"resampling_fn_{role} with is_seg={role != 'seg'}")
+    if arguments:
+        _refuse(model, f"{function} with the argument {', '.join(arguments)}")
+    return validate(Resampling, spec, model.folder / "plans.json")
+
+
+def _refuse(model: TrainedModel, what: str) -> NoReturn:
+    raise DMTError(
+        f"{model.folder} uses {what}, which a bundle cannot reproduce. "
+        "Predict with nnUNetv2_predict, or train with nnU-Net's own components."
+    )

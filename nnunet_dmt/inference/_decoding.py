@@ -1,0 +1,95 @@
+"""From logits on the network's grid to labels and probabilities on the image's."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt.inference._manifest import KeepLargest
+from nnunet_dmt.inference._resampling import Floats, Resampler
+
+Labels = NDArray[np.uint16]
+
+
+class LabelDecoder:
+    """Takes logits slab by slab along z, and never holds them at the image's resolution.
+
+    Slabs need `resampler.is_local`; otherwise feed the whole volume at once.
+    """
+
+    def __init__(self, resampler: Resampler, region_labels: Sequence[int] | None) -> None:
+        self.labels: Labels = np.zeros(resampler.new, np.uint16)
+        self._resampler = resampler
+        self._regions = np.array(region_labels or (), np.uint16)
+        self._received = 0
+        self._written = 0
+        self._last_plane: Floats = np.empty(0, np.float32)
+
+    def feed(self, slab: Floats) -> None:
+        """Take the next planes (K, n, y, x). The caller may overwrite them afterwards."""
+        start, self._received = self._received, self._received + slab.shape[1]
+        resampler = self._resampler
+        if resampler.old == resampler.new:
+            self._choose(slab, self.labels[start : self._received])
+        elif resampler.is_local:
+            self._interpolate(slab, start)
+        else:
+            self._choose(map(resampler.values, slab), self.labels)
+
+    def _choose(self, heads: Iterable[Floats], labels: Labels) -> None:
+        if len(self._regions):
+            for logits, label in zip(heads, self._regions, strict=True):
+                labels[logits > 0] = label
+            return
+        best = np.full(labels.shape, -np.inf, np.float32)
+        for label, logits in enumerate(heads):
+            np.putmask(labels, logits > best, label)
+            np.maximum(best, logits, out=best)
+
+    def _interpolate(self, slab: Floats, start: int) -> None:
+        from nnunet_dmt.inference._decode_kernel import decode_plane  # Numba is slow to import.
+
+        (z_pairs, z_shares), along_y, along_x = (self._pairs(axis) for axis in range(3))
+        plane = np.empty(slab[:, 0].shape, np.float32)
+        while self._written < len(z_pairs) and z_pairs[self._written, 1] < self._received:
+            z = self._written
+            near, far = (slab[:, i - start] if i >= start else self._last_plane for i in z_pairs[z])
+            if z_shares[z]:
+                np.subtract(far, near, out=plane)
+                plane *= z_shares[z]
+                plane += near
+            else:
+                plane[...] = near
+            decode_plane(plane, *along_y, *along_x, self._regions, self.labels[z])
+            self._written += 1
+        self._last_plane = slab[:, -1].copy()
+
+    def _pairs(self, axis: int) -> tuple[NDArray[np.intp], Floats]:
+        indices, weights = self._resampler.taps(axis)
+        return np.ascontiguousarray(indices[:, [0, -1]]), (1 - weights[:, 0]).astype(np.float32)
+
+
+def write_probabilities(logits: Floats, resampler: Resampler, regions: bool, out: Floats) -> None:
+    """Resample `logits` into `out` (K, Z, Y, X); then a sigmoid for regions, else a softmax."""
+    for head, target in zip(logits, out, strict=True):
+        target[...] = resampler.values(head)
+    for z in range(out.shape[1]):
+        plane = out[:, z]
+        if regions:
+            plane[...] = np.exp(-np.logaddexp(0, -plane))
+        else:
+            plane -= plane.max(axis=0)
+            np.exp(plane, out=plane)
+            plane /= plane.sum(axis=0)
+
+
+def keep_largest(labels: Labels, step: KeepLargest) -> None:
+    """Apply a postprocessing step in place. Components that tie for largest all stay."""
+    from scipy import ndimage
+
+    mask = np.isin(labels, step.labels)
+    components, count = ndimage.label(mask, np.ones((3, 3, 3)))
+    if count > 1:
+        members = components[mask]
+        sizes = np.bincount(members)
+        labels[mask] = np.where(sizes[members] == sizes.max(), labels[mask], step.background)

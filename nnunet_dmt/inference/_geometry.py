@@ -1,0 +1,129 @@
+"""The grids that a case passes through.
+
+the input --(reorient, transpose)--> the frame --(crop)--> the box --(resample)--> the network
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images import Image, from_ras, to_ras
+from nnunet_dmt.inference._manifest import Model, Resampling, Stage
+from nnunet_dmt.inference._resampling import Resampler
+
+Box = tuple[slice, ...]
+
+# Scanners differ by less than this; a wrong unit makes a factor of 10 or 1000 on every axis.
+MAX_MEAN_ENLARGEMENT = 8
+MAX_MEAN_REDUCTION = 25
+MAX_FACTOR_ON_ONE_AXIS = 64
+
+
+class Frame:
+    """An image with its axes in the model's order, and with the spacing that the model goes by."""
+
+    def __init__(self, image: Image, model: Model) -> None:
+        if image.is_plane and any(len(stage.patch_size) == 3 for stage in model.stages):
+            raise DMTError(
+                "it is a single plane, but this is a 3D model. Give a volume (--stack reads a "
+                "folder of slices as one), or use a 2D model."
+            )
+        self.image = image
+        self._oriented = to_ras(image) if model.reorient else image
+        self._order = (0, 1, 2) if image.is_plane else model.transpose
+        self.warnings: list[str] = []
+        self.spacing = self._spacing(model)
+        if model.reorient and image.affine is None and not image.is_plane:
+            self.warnings.append(
+                "It has no orientation, and the model expects one. Its x, y and z were taken to "
+                "run to the right, front and top."
+            )
+
+    @property
+    def array(self) -> NDArray[Any]:
+        return self._oriented.array.transpose(0, *(axis + 1 for axis in self._order))
+
+    def to_input(self, array: NDArray[Any]) -> NDArray[Any]:
+        """A view of `array` (..., z, y, x) with the input's axes."""
+        array = np.moveaxis(array, (-3, -2, -1), [axis - 3 for axis in self._order])
+        return array if self._oriented is self.image else from_ras(array, self.image)
+
+    def to_input_indices(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        points = points[..., np.argsort(self._order)]
+        if self._oriented.affine is None or self.image.affine is None:
+            return points
+        turn = np.linalg.solve(self.image.affine, self._oriented.affine).round()
+        return np.asarray(points[..., ::-1] @ turn[:3, :3].T + turn[:3, 3])[..., ::-1]
+
+    def _spacing(self, model: Model) -> tuple[float, ...]:
+        source = self.image.spacing_source
+        if model.spacing_from == "header" and source == "assumed":
+            spacing = model.stages[-1].spacing
+            self.warnings.append(
+                f"It gives no voxel size, so it was taken to be the model's, {_sizes(spacing)} mm. "
+                "If that is wrong, set it with --spacing."
+            )
+            return spacing if len(spacing) == 3 else (999 * max(spacing), *spacing)
+        stated = model.spacing_from == "sidecar" and source in ("sidecar", "option")
+        if model.spacing_from == "header" or stated:
+            return tuple(self._oriented.spacing[axis] for axis in self._order)
+        if model.spacing_from == "sidecar" and set(model.stages[-1].spacing) != {1.0}:
+            self.warnings.append(
+                "Like nnU-Net, this model takes the voxel size only from a JSON sidecar, and 1 mm "
+                "where there is none. Set it with --spacing."
+            )
+        return (999.0 if self.image.is_plane else 1.0, 1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The box's sampling in the image, and in one stage's network."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    network_shape: tuple[int, ...]
+    network_spacing: tuple[float, ...]
+
+    @classmethod
+    def of(cls, shape: Sequence[int], spacing: Sequence[float], stage: Stage) -> "Grid":
+        target = (spacing[0], *stage.spacing)[-3:]  # A 2D model keeps the slices.
+        new_shape = tuple(shape)
+        if stage.image_resampling.method != "none":
+            _require_plausible(spacing[-len(stage.spacing) :], stage.spacing)
+            sizes = zip(spacing, target, shape, strict=True)
+            new_shape = tuple(max(round(old / new * size), 1) for old, new, size in sizes)
+        return cls(tuple(shape), tuple(spacing), new_shape, target)
+
+    def to_network(self, spec: Resampling) -> Resampler:
+        return Resampler.between(
+            spec, self.shape, self.network_shape, self.spacing, self.network_spacing
+        )
+
+    def from_network(self, spec: Resampling) -> Resampler:
+        return Resampler.between(
+            spec, self.network_shape, self.shape, self.network_spacing, self.spacing
+        )
+
+
+def _require_plausible(spacing: Sequence[float], target: Sequence[float]) -> None:
+    factors = [old / new for old, new in zip(spacing, target, strict=True)]
+    extreme = max(*factors, 1 / min(factors))
+    mean = math.prod(factors) ** (1 / len(factors))
+    if (
+        extreme > MAX_FACTOR_ON_ONE_AXIS
+        or not 1 / MAX_MEAN_REDUCTION <= mean <= MAX_MEAN_ENLARGEMENT
+    ):
+        raise DMTError(
+            f"its voxels measure {_sizes(spacing)} mm and the model's {_sizes(target)} mm, which "
+            f"would mean resampling by a factor of {extreme:,.0f}. The units are probably wrong. "
+            "Give the true size with --spacing, as in z=2mm,y=0.5mm,x=0.5mm."
+        )
+
+
+def _sizes(spacing: Sequence[float]) -> str:
+    return "×".join(f"{size:.4g}" for size in spacing)
