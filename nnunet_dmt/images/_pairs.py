@@ -161,9 +161,7 @@ def _shared_start(images: list[Case], labels: list[Case]) -> Iterator[tuple[Case
         if end and len(candidates := owners[words[:end]]) == 1:
             rests = (words[end:], _words(candidates[0])[end:])
             # Names that part at a number or a lone letter are different cases of one series.
-            if not any(rest and (rest[0].isdigit() or len(rest[0]) == 1) for rest in rests if rest):
-                yield candidates[0], label
-            elif rests[0] and rests[0][0] in _LABEL_WORDS:
+            if not any(rest[0].isdigit() or len(rest[0]) == 1 for rest in rests if rest):
                 yield candidates[0], label
 
 

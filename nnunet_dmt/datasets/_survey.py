@@ -1,0 +1,126 @@
+"""A first pass over all cases, so that every fault is known before anything is written."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images import (
+    Case,
+    Image,
+    ReadOptions,
+    distinct_values,
+    read_case,
+    read_labels,
+    require_same_grid,
+    to_ras,
+)
+
+# nnU-Net resamples every case to about the median spacing. A wrong unit is off by 1000 per axis.
+MAX_SPACING_RATIO = 100
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    image: Case
+    label: Case
+    channels: int
+    is_colour: bool
+    is_plane: bool
+    is_oriented: bool
+    is_thin: bool
+    fits_png: bool
+    looks_like_ct: bool
+    spacing: tuple[float, ...] | None  # On RAS axes, where there are any.
+    values: list[int]
+    nonzero_share: float
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Storage:
+    """How the dataset is stored, so that one of nnU-Net's own readers gets all of it right."""
+
+    ending: Literal[".png", ".tif", ".nrrd", ".nii.gz"]
+    reader: str
+    channels: int
+    is_colour: bool
+    median_spacing: tuple[float, float, float] | None
+
+
+def read_pair(image_case: Case, label_case: Case, options: ReadOptions) -> tuple[Image, Image]:
+    image, label = read_case(image_case, options), read_labels(label_case, options)
+    require_same_grid(image, label)
+    return image, label
+
+
+def survey(image_case: Case, label_case: Case, options: ReadOptions) -> Surveyed:
+    image, label = read_pair(image_case, label_case, options)
+    return Surveyed(
+        image_case,
+        label_case,
+        channels=len(image.array),
+        is_colour=image.is_colour,
+        is_plane=image.is_plane,
+        is_oriented=image.orientation is not None,
+        is_thin=min(image.shape) == 1,
+        fits_png=image.array.dtype in (np.uint8, np.uint16),
+        looks_like_ct=len(image.array) == 1 and float(image.array.min()) <= -1000,
+        spacing=to_ras(image).spacing if image.spacing_known else None,
+        values=distinct_values(label.array),
+        nonzero_share=np.count_nonzero(label.array) / label.array.size,
+        notes=image.notes + label.notes,
+    )
+
+
+def choose_storage(cases: Sequence[Surveyed]) -> Storage:
+    first = cases[0]
+    if other := next((case for case in cases if case.is_plane != first.is_plane), None):
+        plane, volume = (first, other) if first.is_plane else (other, first)
+        raise DMTError(
+            f"{plane.image.path} is 2D and {volume.image.path} is 3D. Make a dataset of each kind."
+        )
+    channels, spacing = _channel_count(cases), _median_spacing(cases)
+    ending: Literal[".png", ".tif", ".nrrd", ".nii.gz"]
+    if first.is_plane and spacing:
+        ending, reader = ".nrrd", "SimpleITKIO"
+    elif first.is_plane:
+        ending, reader = ".png" if all(c.fits_png for c in cases) else ".tif", "NaturalImage2DIO"
+    elif any(case.is_oriented or case.is_thin for case in cases):
+        ending, reader = ".nii.gz", "NibabelIOWithReorient"
+    else:
+        ending, reader = ".tif", "Tiff3DIO"
+    is_colour = channels == 3 and all(case.is_colour for case in cases)
+    return Storage(ending, reader, channels, is_colour, spacing)
+
+
+def _channel_count(cases: Sequence[Surveyed]) -> int:
+    counts = Counter(case.channels for case in cases)
+    if set(counts) == {1, 3} and all(case.is_colour for case in cases):
+        return 3  # Grey pictures among coloured ones are repeated, as in prediction.
+    usual = counts.most_common(1)[0][0]
+    if odd := next((case for case in cases if case.channels != usual), None):
+        raise DMTError(
+            f"{odd.image.path} has {odd.channels} channel(s), and most cases have {usual}. "
+            "Give every case the same channels, or pick one with --channel."
+        )
+    return usual
+
+
+def _median_spacing(cases: Sequence[Surveyed]) -> tuple[float, float, float] | None:
+    known = {case.image.path: case.spacing for case in cases if case.spacing}
+    if not known:
+        return None
+    median = np.quantile(list(known.values()), 0.5, axis=0, method="lower")
+    for path, spacing in known.items():
+        ratios = np.divide(spacing, median)
+        if (factor := max(ratios.max(), 1 / ratios.min())) > MAX_SPACING_RATIO:
+            raise DMTError(
+                f"The voxel size of {path} differs {factor:.0f}-fold from that of the other "
+                "cases, which points to a wrong unit. Correct the file, or give all cases one "
+                "size with --spacing."
+            )
+    return (float(median[0]), float(median[1]), float(median[2]))
