@@ -13,9 +13,9 @@ from nnunet_dmt.images import (
     Image,
     ReadOptions,
     distinct_values,
+    onto_grid,
     read_case,
     read_labels,
-    require_same_grid,
     to_ras,
 )
 
@@ -53,8 +53,7 @@ class Storage:
 
 def read_pair(image_case: Case, label_case: Case, options: ReadOptions) -> tuple[Image, Image]:
     image, label = read_case(image_case, options), read_labels(label_case, options)
-    require_same_grid(image, label)
-    return image, label
+    return image, onto_grid(label, image)
 
 
 def survey(image_case: Case, label_case: Case, options: ReadOptions) -> Surveyed:

@@ -2,7 +2,7 @@
 
 from nnunet_dmt.images._cases import Case, find_cases
 from nnunet_dmt.images._formats import OUTPUT_FORMATS
-from nnunet_dmt.images._geometry import from_ras, require_same_grid, to_ras
+from nnunet_dmt.images._geometry import from_ras, onto_grid, require_same_grid, to_ras
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import distinct_values
 from nnunet_dmt.images._options import ReadOptions
@@ -21,6 +21,7 @@ __all__ = [
     "find_cases",
     "from_ras",
     "match_cases",
+    "onto_grid",
     "output_name",
     "pair_cases",
     "read_case",

@@ -99,8 +99,11 @@ def list_cases(path: Path, options: ReadOptions, exclude: Path | None = None) ->
     folders = dict(_walk(path, exclude.resolve() if exclude else None, set(), 0))
     dicom_files, plain = [], defaultdict(list)
     for folder, files in folders.items():
-        for file in files:
-            if (kind := format_of(file)) == "dicom":
+        kinds = {file: format_of(file) for file in files}
+        # A slice with no ending that was cut short is known only by its likeness to the others.
+        slice_names = {_pattern(file) for file in files if kinds[file] == "dicom"}
+        for file, kind in kinds.items():
+            if _pattern(file) in slice_names:
                 dicom_files.append(file)
             elif kind:
                 plain[folder].append(file)
@@ -170,8 +173,11 @@ def _is_plane(file: Path) -> bool:
 
 
 def _are_slices(files: list[Path]) -> bool:
-    patterns = {re.sub(r"\d+", "#", file.name.lower()) for file in files}
-    return len(files) > 1 and len(patterns) == 1 and _is_plane(files[0])
+    return len(files) > 1 and len(set(map(_pattern, files))) == 1 and _is_plane(files[0])
+
+
+def _pattern(file: Path) -> str:
+    return re.sub(r"\d+", "#", file.name.lower())
 
 
 def _with_other_channels(first: Case, channels: int | None) -> list[Case]:

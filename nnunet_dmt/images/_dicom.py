@@ -1,5 +1,6 @@
 """One DICOM series, of single or enhanced multi-frame files, as one evenly spaced volume."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +14,13 @@ from pydicom.encaps import generate_frames
 from pydicom.pixels import apply_color_lut
 
 from nnunet_dmt._errors import DMTError
-from nnunet_dmt.images._dicom_series import without_warnings
+from nnunet_dmt.images._dicom_series import SEGMENTATIONS, without_warnings
 from nnunet_dmt.images._image import LPS_TO_RAS, Image, spacing_of
 from nnunet_dmt.images._limits import require_room, truncated
 
 # Scanners round positions, some to a hundredth of a millimetre.
 _STEP_TOLERANCE, _ROUNDING_MM = 0.02, 0.011
 _MAX_TILT_DEGREES = 0.1
-_SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")
 # pydicom decodes these only with plug-ins under the GPL; imagecodecs does it too.
 _JPEG_BY_IMAGECODECS = (uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit)
 VALUE_PREFIX = "Label value "  # In a segment's description: what it is in other formats.
@@ -93,7 +93,7 @@ def _read(files: Sequence[Path], source: Path) -> Image:
     if "MOSAIC" in (first.header.get("ImageType") or ()):
         raise DMTError(f"{source} is a Siemens mosaic. Unpack it to NIfTI first, as dcm2niix does.")
 
-    is_segmentation = first.header.get("SOPClassUID") in _SEGMENTATIONS
+    is_segmentation = first.header.get("SOPClassUID") in SEGMENTATIONS
     stack = _stack(frames, source, sparse=is_segmentation)
     is_grey = photometric.startswith("MONOCHROME") or is_segmentation
     shape = (1 if is_grey else 3, max(stack.slice_of) + 1, rows, columns)
@@ -280,6 +280,5 @@ def _paint_segment(canvas: NDArray[Any], pixels: NDArray[Any], frame: Frame) -> 
         raise DMTError(f"The segments of {frame.path} overlap. Export each as a mask of its own.")
     value = _segment_number(frame)
     segment = next(s for s in frame.header.SegmentSequence if s.SegmentNumber == value)
-    stated = str(segment.get("SegmentDescription", "")).removeprefix(VALUE_PREFIX)
-    ours = str(segment.get("SegmentDescription", "")).startswith(VALUE_PREFIX)
-    canvas[inside] = int(stated) if ours and stated.isdecimal() else value
+    stated = re.fullmatch(rf"{VALUE_PREFIX}(\d+)", str(segment.get("SegmentDescription")))
+    canvas[inside] = int(stated[1]) if stated else value

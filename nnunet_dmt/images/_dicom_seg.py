@@ -15,6 +15,7 @@ from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import distinct_values
 
 _PRODUCT = "nnunet-dmt"
+_MAX_BYTES_WITH_EMPTY_FRAMES = 256 * 2**20
 # A SEG must repeat these, if only as empty elements; anonymisers often delete them.
 _REPEATED = ["PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"]
 _REPEATED += ["StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"]
@@ -91,7 +92,8 @@ def _build(frames: list[Frame], numbers: Any, names: dict[int, str], step: float
         device_serial_number="0",
         series_description=f"{_PRODUCT} segmentation",
         pixel_measures=measures,
-        omit_empty_frames=False,  # So that the file spans the whole grid of its source.
+        # With its empty frames the file spans the source's grid, at one bit per voxel and class.
+        omit_empty_frames=numbers.size * len(names) // 8 > _MAX_BYTES_WITH_EMPTY_FRAMES,
     )
     segmentation.SpecificCharacterSet = "ISO_IR 192"  # UTF-8, for class names.
     return segmentation

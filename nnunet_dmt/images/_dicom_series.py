@@ -14,12 +14,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pydicom
+from pydicom import uid
 
 from nnunet_dmt.images._formats import stem_of
 
 _WARNING_FILTERS = threading.RLock()  # They are global, and cases are read in threads.
 _TAGS = ["SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID", "SeriesNumber", "ImageType", "Rows"]
 _TAGS += ["ImagePositionPatient", "NumberOfFrames"]
+SEGMENTATIONS = (uid.SegmentationStorage, "1.2.840.10008.5.1.4.1.1.66.7")  # Masks, label maps.
+_EXTRAS = (*SEGMENTATIONS, uid.RTDoseStorage)
 
 
 class Series(NamedTuple):
@@ -31,7 +34,7 @@ class Series(NamedTuple):
 class _Member(NamedTuple):
     path: Path
     number: str
-    is_scout: bool
+    is_extra: bool
 
 
 @contextmanager
@@ -45,8 +48,8 @@ def find_series(root: Path, files: list[Path]) -> list[Series]:
     """Each series is named by its folder below `root`, or by its file if it is one of several."""
     with without_warnings():
         groups, damaged = _group(files)
-    # Scouts are passed over where there is anything else.
-    groups = [kept for group in groups if (kept := [m for m in group if not m.is_scout])] or groups
+    # Scouts, dose maps and segmentations are passed over where there is anything else.
+    groups = [kept for group in groups if (kept := [m for m in group if not m.is_extra])] or groups
     folders = [Path(os.path.commonpath([m.path.parent for m in group])) for group in groups]
     shared = Counter(folders)
 
@@ -90,8 +93,8 @@ def _group(files: list[Path]) -> tuple[list[list[_Member]], list[Path]]:
                     damaged.append(path)
                 continue
             number = header.get("SeriesNumber")
-            scout = "LOCALIZER" in (header.get("ImageType") or ())
-            member = _Member(path, str(int(number)) if number else "", scout)
+            extra = "LOCALIZER" in (header.get("ImageType") or ()) or kind in _EXTRAS
+            member = _Member(path, str(int(number)) if number else "", extra)
             # Radiographs, photographs and multi-frame volumes stand alone, whatever their series.
             is_slice = "ImagePositionPatient" in header and (header.get("NumberOfFrames") or 1) == 1
             series = (header.get("SeriesInstanceUID") or path.parent) if is_slice else path

@@ -52,6 +52,51 @@ def _steps_to_ras(affine: NDArray[np.float64]) -> tuple[tuple[int, ...], tuple[i
     return flips, tuple(-1 - int(axis) for axis in np.argsort(targets)[::-1])
 
 
+def onto_grid(labels: Image, image: Image) -> Image:
+    """`labels` in the axis order of `image`, if both sample the same points; else an error.
+
+    Nothing is interpolated. Converters store the same volume with other axes flipped, and a
+    DICOM SEG may leave out its empty slices.
+    """
+    if labels.affine is not None and image.affine is not None and _grid_difference(image, labels):
+        placed = _place(labels, image, np.linalg.solve(image.affine, labels.affine)[:3])
+        if placed is not None:
+            grid = replace(image, path=labels.path, notes=labels.notes, header=None)
+            return replace(grid, array=placed, is_colour=False, has_alpha=False)
+    require_same_grid(image, labels)
+    return labels
+
+
+def _place(labels: Image, image: Image, to_image: NDArray[Any]) -> NDArray[Any] | None:
+    """`to_image` (3×4) takes the voxel coordinates of `labels` to those of `image`."""
+    whole = to_image.round().astype(int)
+    if labels.shape[0] == 1:  # One slice has no step; it only needs the axis that is left.
+        whole[:, 2] = np.cross(whole[:, 0], whole[:, 1])
+    turn, corners = whole[:, :3], _corners(labels)
+    error = np.abs((to_image - whole) @ corners).max()
+    if error > _TOLERANCE_IN_VOXELS or not np.array_equal(turn @ turn.T, np.eye(3)):
+        return None
+    reached = (whole @ corners)[::-1]
+    start, stop = reached.min(axis=1), reached.max(axis=1) + 1
+    covers_all = tuple(stop - start) == image.shape
+    if (
+        start.min() < 0
+        or (stop > image.shape).any()
+        or not (covers_all or labels.format == "dicom")
+    ):
+        return None
+    flips = tuple(-1 - axis for axis in range(3) if turn[:, axis].sum() < 0)
+    order = [3 - int(axis) for axis in np.abs(turn).argmax(axis=1)[::-1]]
+    placed = np.zeros((len(labels.array), *image.shape), labels.array.dtype)
+    placed[:, *map(slice, start, stop)] = np.flip(labels.array, flips).transpose(0, *order)
+    return placed
+
+
+def _corners(image: Image) -> NDArray[Any]:
+    """As the columns (x, y, z, 1)."""
+    return np.array([(*c, 1) for c in product(*((0, n - 1) for n in image.shape[::-1]))]).T
+
+
 def require_same_grid(first: Image, second: Image) -> None:
     """Compare shape, and spacing and position where both files state them."""
     if difference := _grid_difference(first, second):
@@ -74,8 +119,7 @@ def _grid_difference(first: Image, second: Image) -> str | None:
         return None
     if None not in (turns := (first.orientation, second.orientation)) and turns[0] != turns[1]:
         return f"their orientations are {turns[0]} and {turns[1]}"
-    corners = np.array([(*c, 1) for c in product(*((0, n - 1) for n in first.shape[::-1]))]).T
-    shifts = (second.affine - first.affine) @ corners
+    shifts = (second.affine - first.affine) @ _corners(first)
     if np.abs(np.linalg.solve(first.affine, shifts)).max() > _TOLERANCE_IN_VOXELS:
         distance = np.linalg.norm(shifts, axis=0).max()
         return f"their origins or directions put the same voxel up to {distance:.3g} mm apart"

@@ -155,14 +155,23 @@ def _shared_start(images: list[Case], labels: list[Case]) -> Iterator[tuple[Case
         words = _words(image)
         for end in range(1, len(words) + 1):
             owners[words[:end]].append(image)
+    names_usually_agree = any(_same_name(images, labels))
     for label in labels:
         words = _words(label)
         end = next((n for n in range(len(words), 0, -1) if words[:n] in owners), 0)
-        if end and len(candidates := owners[words[:end]]) == 1:
-            rests = (words[end:], _words(candidates[0])[end:])
-            # Names that part at a number or a lone letter are different cases of one series.
-            if not any(rest[0].isdigit() or len(rest[0]) == 1 for rest in rests if rest):
-                yield candidates[0], label
+        if not end or len(owners[words[:end]]) > 1:
+            continue
+        (image,) = owners[words[:end]]
+        if names_usually_agree and not _LABEL_WORDS & set(words[end:]):
+            continue
+        if not _are_siblings(_words(image)[end:], words[end:]):
+            yield image, label
+
+
+def _are_siblings(*rests: Words) -> bool:
+    """Names that part at numbers or at lone letters are different cases of one series."""
+    firsts = [rest[0] for rest in rests if rest]
+    return all(map(str.isdigit, firsts)) or all(len(w) == 1 and w.isalpha() for w in firsts)
 
 
 def _with_suffix(folder: Path, labels: list[Case], suffix: str) -> list[Case]:

@@ -10,7 +10,7 @@ from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, JpegImagePlugin, PngIm
 
 from nnunet_dmt._errors import DMTError
 from nnunet_dmt.images._image import Image, spacing_of
-from nnunet_dmt.images._limits import require_room
+from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room
 
 # Chosen by content, since pictures are often renamed. Going around `PIL.Image.open` also puts
 # the memory check in place of its fixed pixel limit, which ordinary mosaics exceed.
@@ -30,7 +30,10 @@ def read(path: Path, *, as_labels: bool) -> Image:
     if decoder is None:
         raise DMTError(f"{path} is no PNG, JPEG, BMP or GIF, despite its ending. Export it again.")
     with decoder(path) as picture:
-        require_room(path, picture.size[::-1], 1 if picture.mode in ("1", "L") else 4)
+        itemsize = 1 if picture.mode in ("1", "L") else 4
+        # A PNG may pack eight pixels into a byte before it deflates them.
+        capacity = path.stat().st_size * DEFLATE_RATIO * 8 * itemsize
+        require_room(path, picture.size[::-1], itemsize, at_most=capacity)
         if (frames := getattr(picture, "n_frames", 1)) > 1:
             raise DMTError(f"{path} is an animation of {frames} frames. Save it as a TIFF stack.")
         if picture.format == "PNG" and start[_PNG_DEPTH] == 16 and start[_PNG_COLOUR_TYPE] != 0:

@@ -4,7 +4,7 @@ import logging
 import math
 import struct
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -19,14 +19,10 @@ from nnunet_dmt.images._options import millimetres_per
 # tifffile logs damage and carries on; `_require_whole` raises instead.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
+_DESCRIPTION_TAG = 270
 _MILLIMETRES_BY_RESOLUTION_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 # What programs write when they know nothing of the specimen.
 _SCREEN_AND_PRINT_DPI = (72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
-
-
-class Layout(NamedTuple):
-    axes: str  # The file's axes of space, slowest first.
-    millimetres: dict[str, float]  # The voxel sizes that its tags state.
 
 
 def is_single_plane(path: Path) -> bool:
@@ -38,7 +34,10 @@ def is_single_plane(path: Path) -> bool:
 
 
 def read(path: Path, axes: str | None, *, alone: bool = False) -> Image:
-    """With `alone`, an OME file's references to its sibling files are not followed."""
+    """With `alone`, an OME file's references to its sibling files are not followed.
+
+    The image's `header` is the file's own order of Z, Y and X.
+    """
     with tifffile.TiffFile(path, **({"is_ome": False} if alone else {})) as tiff:  # type: ignore[arg-type]
         _require_whole(tiff, path)
         voxels, stored_axes = _read_voxels(tiff, path)
@@ -47,15 +46,21 @@ def read(path: Path, axes: str | None, *, alone: bool = False) -> Image:
         is_rgb = page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
         has_alpha = any(page.extrasamples)
         is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
+        from_bare_array = tiff.is_shaped and '"axes"' not in page.description
 
+    notes = []
+    if from_bare_array and stored_axes == "SYX" and axes is None:
+        # tifffile tags any array of three or four slices as colours unless told otherwise.
+        stored_axes = "ZYX"
+        notes.append(f"Its {len(voxels)} planes were read as slices. For colours, give --axes SYX.")
     named = _name_axes(path, voxels.shape, stored_axes, axes)
-    layout = Layout("".join(axis for axis in named if axis in "ZYX"), sizes)
     space = [named.index(axis) for axis in "ZYX" if axis in named]
     voxels = np.moveaxis(voxels, space, range(-len(space), 0))
     is_plane = "Z" not in named
     voxels = voxels.reshape(-1, 1 if is_plane else voxels.shape[-3], *voxels.shape[-2:])
 
-    notes = []
+    if "T" in named and is_plane and axes is None:
+        notes.append("Its time points were read as channels. If they are slices, give --axes ZYX.")
     known = "x" in sizes and "y" in sizes
     z, y, x = (sizes.get(axis, sizes["x"]) if known else 1.0 for axis in "zyx")
     if known and not is_plane and "z" not in sizes:
@@ -69,7 +74,7 @@ def read(path: Path, axes: str | None, *, alone: bool = False) -> Image:
         notes=tuple(notes),
         is_colour=coloured or (is_plane and len(voxels) == 1),
         has_alpha="S" in named and has_alpha and not is_composite,
-        header=layout,
+        header="".join(axis for axis in named if axis in "ZYX"),
     )
 
 
@@ -81,6 +86,14 @@ def _require_whole(tiff: Any, path: Path) -> None:
     link = file.read(tiff.tiff.offsetsize)
     if len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
         raise truncated(path, f"the pages after page {len(tiff.pages)} are missing")
+    # The description, which names the axes, is often last in the file; tifffile drops a cut one.
+    file.seek(tiff.pages.first.offset)
+    (count,) = struct.unpack(tiff.tiff.tagnoformat, file.read(tiff.tiff.tagnosize))
+    entries = struct.iter_unpack(tiff.tiff.tagheaderformat, file.read(count * tiff.tiff.tagsize))
+    for code, _, length, place in entries:
+        (start,) = struct.unpack(tiff.tiff.offsetformat, place)
+        if code == _DESCRIPTION_TAG and length > len(place) and start + length > file.size:
+            raise truncated(path, "it ends inside its description")
     last = tiff.pages[-1]
     ends = (start + n for start, n in zip(last.dataoffsets, last.databytecounts, strict=False))
     if max(ends, default=0) > file.size:
@@ -99,6 +112,8 @@ def _read_voxels(tiff: Any, path: Path) -> tuple[NDArray[Any], str]:
         require_room(path, (len(others) + 1, *first.shape), first.dtype.itemsize)
         return np.stack([series.asarray() for series in (first, *others)]), "I" + first.axes
 
+    if len(first.keyframe.dataoffsets) < math.prod(first.keyframe.chunked):
+        raise truncated(path, f"it claims {first.shape} voxels, more than its strips hold")
     plain = first.keyframe.compression == tifffile.COMPRESSION.NONE and not tiff.is_ome
     capacity = tiff.filehandle.size * 8 if plain else None  # Eight 1-bit pixels to the byte.
     require_room(path, first.shape, first.dtype.itemsize, at_most=capacity)
@@ -157,15 +172,12 @@ def write(image: Image, path: Path, ending: str) -> None:
     sizes = dict(zip("zyx", image.spacing, strict=True)) if image.spacing_known else {}
     voxels = image.array[:, 0] if image.is_plane else image.array
     space = "YX" if image.is_plane else "ZYX"
-    if isinstance(image.header, Layout):
-        if image.header.axes != space:
-            voxels = voxels.transpose(0, *(1 + space.index(axis) for axis in image.header.axes))
-            metadata = {"axes": image.header.axes}
-            settings: dict[str, Any] = {"photometric": "minisblack", "compression": "zlib"}
-            tifffile.imwrite(path, voxels[0], metadata=metadata, **settings)
-            return
-        if "x" in image.header.millimetres and "y" in image.header.millimetres:
-            sizes |= image.header.millimetres
+    if image.format == "tiff" and image.header not in (None, space):
+        # Neither ImageJ nor OME can describe such an order, so it goes without a spacing.
+        stored = voxels[0].transpose([space.index(axis) for axis in image.header])
+        order = {"axes": image.header}
+        tifffile.imwrite(path, stored, photometric="minisblack", compression="zlib", metadata=order)
+        return
     if image.is_plane:
         sizes.pop("z", None)
 
