@@ -1,13 +1,18 @@
 """`dmt-cli convert`."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dmt_cli._console import out, progress, warn
+from dmt_cli._console import error, out, progress, warn
 from dmt_cli._read_options import Axes, Channel, Nan, Spacing, Stack, Threshold, read_options
+from nnunet_dmt._errors import DMTError
+
+if TYPE_CHECKING:
+    from nnunet_dmt.images import Image, ReadOptions
 
 
 def convert(
@@ -63,6 +68,15 @@ def convert(
         str | None,
         typer.Option(metavar="PATTERN,...", help="Hold out the cases with these names: 'mouse3*'."),
     ] = None,
+    to: Annotated[
+        str | None,
+        typer.Option(
+            "--to",
+            metavar="FORMAT",
+            help="Make no dataset; write each image into the second folder as nifti, tiff, nrrd, "
+            "mha or png.",
+        ),
+    ] = None,
     channel: Channel = None,
     axes: Axes = None,
     spacing: Spacing = None,
@@ -73,27 +87,31 @@ def convert(
         bool, typer.Option("--overwrite", help="Replace the dataset or file if it exists.")
     ] = False,
 ) -> None:
-    """Make an nnU-Net dataset of images and labels, or change one image's format.
+    """Make an nnU-Net dataset of images and labels, or change the format of images.
 
     \b
     dmt-cli convert images/ labels/ --dataset 1
     dmt-cli convert scan.nii.gz scan.tif
+    dmt-cli convert dicom/ volumes/ --to nifti
     """
     options = read_options(channel, axes, spacing, stack, threshold, nan)
     if dataset is None:
         for_datasets = (name, classes, ignore, label_suffix, channel_names, test, test_cases)
         wants_dataset = invert or skip_unpaired or any(o is not None for o in for_datasets)
-        if labels is None or labels.is_dir() or wants_dataset:
+        if (
+            labels is None
+            or wants_dataset
+            or (to is None and (labels.is_dir() or not labels.suffix))
+        ):
             raise typer.BadParameter(
-                "give the dataset a number, as in --dataset 1, or name a file to write."
+                "give the dataset a number, as in --dataset 1. To change formats instead, name "
+                "the file to write, or a folder and --to FORMAT."
             )
-        from nnunet_dmt.images import convert_file
-
-        for note in convert_file(images, labels, options, overwrite).notes:
-            warn(f"{images.name}: {note}")
-        out.print(f"Wrote {labels}")
+        _change_format(images, labels, to, options, overwrite)
         return
 
+    if to is not None:
+        raise typer.BadParameter("give --dataset or --to, not both.")
     if test is not None and test_cases is not None:
         raise typer.BadParameter("give --test or --test-cases, not both.")
     from nnunet_dmt.datasets import convert_dataset
@@ -125,6 +143,31 @@ def convert(
     out.print(f"  channels  {', '.join(result.channels)}")
     out.print(f"  labels    {', '.join(values)}")
     out.print(f"Next: dmt-cli plan {dataset}")
+
+
+def _change_format(
+    source: Path, target: Path, to: str | None, options: "ReadOptions", overwrite: bool
+) -> None:
+    from nnunet_dmt.images import OUTPUT_FORMATS, convert_file, convert_folder
+
+    results: Iterable[tuple[Path, Image | DMTError]]
+    if to is None:
+        results = [(target, convert_file(source, target, options, overwrite))]
+    elif to in OUTPUT_FORMATS:
+        results = convert_folder(source, target, to, options, overwrite)
+    else:
+        raise typer.BadParameter(f"--to is '{to}'. Choose one of {', '.join(OUTPUT_FORMATS)}.")
+    failed = False
+    for path, result in results:
+        if isinstance(result, DMTError):
+            error(str(result))
+            failed = True
+            continue
+        for note in result.notes:
+            warn(f"{path.name}: {note}")
+        out.print(f"Wrote {path}")
+    if failed:
+        raise typer.Exit(1)
 
 
 def _parse_classes(texts: list[str]) -> dict[str, list[int]]:

@@ -153,7 +153,7 @@ def _write_case(
     write_labels(values, grid, labels / (key + storage.ending))
     if storage.reader == "Tiff3DIO" and storage.median_spacing:
         for place in (images, labels):
-            write_json(place / f"{key}.json", {"spacing": grid.spacing})
+            write_json(place / f"{key}.json", {"spacing": grid.spacing, "unit": "mm"})
 
 
 def _with_spacing(image: Image, spacing: tuple[float, float, float]) -> Image:

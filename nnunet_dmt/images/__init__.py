@@ -8,7 +8,8 @@ from nnunet_dmt.images._labels import distinct_values
 from nnunet_dmt.images._options import ReadOptions
 from nnunet_dmt.images._pairs import Matches, match_cases, pair_cases
 from nnunet_dmt.images._read import read_case, read_image, read_labels
-from nnunet_dmt.images._write import convert_file, output_name, write_image, write_labels
+from nnunet_dmt.images._reformat import convert_file, convert_folder
+from nnunet_dmt.images._write import output_name, write_image, write_labels
 
 __all__ = [
     "OUTPUT_FORMATS",
@@ -17,6 +18,7 @@ __all__ = [
     "Matches",
     "ReadOptions",
     "convert_file",
+    "convert_folder",
     "distinct_values",
     "find_cases",
     "from_ras",

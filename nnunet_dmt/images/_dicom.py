@@ -11,7 +11,7 @@ import pydicom
 from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.encaps import generate_frames
-from pydicom.pixels import apply_color_lut
+from pydicom.pixels.processing import apply_color_lut
 
 from nnunet_dmt._errors import DMTError
 from nnunet_dmt.images._dicom_series import SEGMENTATIONS, without_warnings
@@ -227,7 +227,7 @@ def _white_is_high(pixels: NDArray[Any], header: Any) -> NDArray[Any]:
     if header.PhotometricInterpretation != "MONOCHROME1":
         return pixels
     top = -1 if header.PixelRepresentation else 2**header.BitsStored - 1
-    return np.subtract(top, pixels, dtype=np.int64)
+    return int(top) - pixels.astype(np.int64)
 
 
 def _decode(path: Path) -> Iterator[NDArray[Any]]:

@@ -1,11 +1,13 @@
 """A segmentation as a DICOM SEG that references its source series, through highdicom."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydicom.uid import ExplicitVRLittleEndian, generate_uid
+from pydicom.valuerep import DA, TM
 
 from nnunet_dmt import __version__
 from nnunet_dmt._errors import DMTError
@@ -16,9 +18,20 @@ from nnunet_dmt.images._labels import distinct_values
 
 _PRODUCT = "nnunet-dmt"
 _MAX_BYTES_WITH_EMPTY_FRAMES = 256 * 2**20
-# A SEG must repeat these, if only as empty elements; anonymisers often delete them.
-_REPEATED = ["PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"]
-_REPEATED += ["StudyID", "StudyDate", "StudyTime", "ReferringPhysicianName"]
+_UTF_8 = "ISO_IR 192"
+# A SEG must repeat these, if only as empty elements. Anonymisers delete them or fill in
+# placeholders, on which each one's check raises ValueError.
+_REPEATED: dict[str, Callable[[Any], object]] = {
+    "PatientID": str,
+    "PatientName": str,
+    "PatientBirthDate": DA,
+    "PatientSex": ("M", "F", "O").index,
+    "AccessionNumber": str,
+    "StudyID": str,
+    "StudyDate": DA,
+    "StudyTime": TM,
+    "ReferringPhysicianName": str,
+}
 
 
 def write_segmentation(
@@ -95,21 +108,26 @@ def _build(frames: list[Frame], numbers: Any, names: dict[int, str], step: float
         # With its empty frames the file spans the source's grid, at one bit per voxel and class.
         omit_empty_frames=numbers.size * len(names) // 8 > _MAX_BYTES_WITH_EMPTY_FRAMES,
     )
-    segmentation.SpecificCharacterSet = "ISO_IR 192"  # UTF-8, for class names.
+    segmentation.SpecificCharacterSet = _UTF_8
     return segmentation
 
 
 def _completed(frames: list[Frame]) -> list[Any]:
     """Copies of the source headers, made whole and made to agree to the last digit."""
-    from pydicom.uid import ExplicitVRLittleEndian, generate_uid
-
     sources = [copy.deepcopy(header) for header in {f.path: f.header for f in frames}.values()]
     first = sources[0]
     space = first.get("FrameOfReferenceUID") or generate_uid(entropy_srcs=[first.SeriesInstanceUID])
     for source in sources:
         source.decode()  # Text is read in the source's character set, and written in ours.
-        for keyword in _REPEATED:
-            source.setdefault(keyword, None)
+        source.SpecificCharacterSet = _UTF_8
+        source.setdefault("Modality", "OT")
+        source.pop("SeriesNumber", None)
+        for keyword, check in _REPEATED.items():
+            try:
+                check(source[keyword].value)
+            except (KeyError, ValueError):
+                source.pop(keyword, None)
+                setattr(source, keyword, None)
         if "TransferSyntaxUID" not in source.file_meta:
             source.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         if frames[0].position:

@@ -1,6 +1,7 @@
 """From a file's numbers to whole label values."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from nnunet_dmt.images._image import Image
 
 # Labels saved as scaled integers come back up to half a step of the scale off.
 _ROUNDING = 0.02
-_FLAT_SHARE_OF_REAL_CLASSES = 0.25
+_SLOPED_SHARE_OF_FRINGES = 0.6
 
 
 def as_labels(image: Image, threshold: float | None) -> Image:
@@ -60,10 +61,12 @@ def _is_smoothed(labels: NDArray[Any], lossy: bool) -> bool:
         return len(values) > 2
     if len(values) < (5 if values[-1] >= 250 else 16):
         return False
-    inner = labels[:, :-1, :-1]
+    inner = labels[:, 1:-1, 1:-1]
+    sides = (labels[:, :-2, 1:-1], labels[:, 2:, 1:-1], labels[:, 1:-1, :-2], labels[:, 1:-1, 2:])
     between = (inner != values[0]) & (inner != values[-1])
-    flat = between & (inner == labels[:, 1:, :-1]) & (inner == labels[:, :-1, 1:])
-    return bool(np.count_nonzero(flat) < _FLAT_SHARE_OF_REAL_CLASSES * np.count_nonzero(between))
+    # A fringe is a slope. A region is level inside, and a thin line has nothing brighter by it.
+    on_slope = between & (reduce(np.maximum, sides) > inner) & (reduce(np.minimum, sides) < inner)
+    return bool(np.count_nonzero(on_slope) > _SLOPED_SHARE_OF_FRINGES * np.count_nonzero(between))
 
 
 def compact(labels: NDArray[Any]) -> NDArray[Any]:

@@ -67,9 +67,10 @@ def read(path: Path) -> Image:
 
 def _read_header(stream: Any, path: Path) -> Any:
     start = stream.read(4)
-    for kind in (Nifti1Header, Nifti2Header):
+    kinds: tuple[Any, ...] = (Nifti1Header, Nifti2Header)
+    for kind in kinds:
         for order, code in (("little", "<"), ("big", ">")):
-            if start == kind.sizeof_hdr.to_bytes(4, order):  # type: ignore[arg-type]
+            if start == kind.sizeof_hdr.to_bytes(4, order):
                 block = start + stream.read(kind.sizeof_hdr - 4)
                 if len(block) < kind.sizeof_hdr:
                     raise truncated(path, "it ends inside its header")

@@ -142,7 +142,7 @@ def _read_slices(case: Case, as_labels: bool) -> Image:
     for index, file in enumerate(case.files):
         plane = _read_file(file, None, as_labels, alone=True) if index else first
         if plane.shape[0] > 1:
-            raise DMTError(f"{file} is a volume, not a slice. Leave out --stack, or move it away.")
+            raise DMTError(f"{file} is a volume among slices. Move it away, or name it alone.")
         if (plane.array.shape, plane.array.dtype) != (first.array.shape, first.array.dtype):
             forms = [f"{len(p.array)}×{describe_shape(p)} {p.array.dtype}" for p in (plane, first)]
             raise DMTError(

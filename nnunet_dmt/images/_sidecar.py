@@ -52,7 +52,9 @@ def read_sidecar(path: Path) -> Sidecar:
     sidecar = validate(_Content, content, path)
     if (scale := millimetres_per(sidecar.unit)) is None:
         raise DMTError(f"{path}: the unit '{sidecar.unit}' is unknown. Use nm, um, mm, cm or m.")
+    unit_assumed = sidecar.spacing and "unit" not in content
     return Sidecar(
         {axis: size * scale for axis, size in sidecar.spacing.items()},
         None if sidecar.axes is None else parse_axes(sidecar.axes, path),
+        ("Its sidecar has no 'unit'; millimetres were assumed.",) if unit_assumed else (),
     )

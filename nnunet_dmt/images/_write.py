@@ -9,12 +9,10 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._atomic import atomic_file
 from nnunet_dmt._errors import DMTError
-from nnunet_dmt.images._cases import DEFAULTS, Case, find_cases
+from nnunet_dmt.images._cases import Case
 from nnunet_dmt.images._formats import ENDINGS, OUTPUT_FORMATS, ending_of
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import compact
-from nnunet_dmt.images._options import ReadOptions
-from nnunet_dmt.images._read import only_case, read_case
 
 Classes = Mapping[str, int | Sequence[int]]
 
@@ -60,36 +58,12 @@ def write_image(image: Image, path: Path | str) -> None:
     _write(replace(image, header=None), Path(path))
 
 
-def convert_file(
-    source: Path | str, target: Path | str, options: ReadOptions = DEFAULTS, overwrite: bool = False
-) -> Image:
-    """Rewrite a file, DICOM series or folder of slices in another format; return what was read."""
-    source, target = Path(source), Path(target)
-    ending = _writable_ending(target)
-    if target.exists() and not overwrite:
-        raise DMTError(f"{target} exists. Choose another name, or replace it with --overwrite.")
-    if source.is_dir() and all(case.kind == "channels" for case in find_cases(source)):
-        options = replace(options, stack=True)
-    case = only_case(source, options)
-    if target.exists() and any(target.samefile(file) for file in case.inputs):
-        raise DMTError(f"{target} is an input. Choose another name for the output.")
-    image = read_case(case, options)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    write_image(image, target)
-    kind = ENDINGS[ending][0]
-    if image.orientation and kind in ("tiff", "picture"):
-        image = image.noting(f"{target.name} cannot record the orientation, {image.orientation}.")
-    if image.spacing_known and kind == "picture":
-        image = image.noting(f"{target.name} cannot record the spacing.")
-    return image
-
-
 def _require_not_input(path: Path, image: Image) -> None:
     if image.path and image.path.exists() and path.exists() and path.samefile(image.path):
         raise DMTError(f"{path} is an input. Choose another name or folder for the output.")
 
 
-def _writable_ending(path: Path) -> str:
+def writable_ending(path: Path) -> str:
     endings = [ending for ending in _WRITABLE if ending != ".dcm"]
     if (ending := ending_of(path)) not in endings:
         raise DMTError(f"{path} cannot be written. End its name in one of {', '.join(endings)}.")
@@ -97,7 +71,7 @@ def _writable_ending(path: Path) -> str:
 
 
 def _write(image: Image, path: Path) -> None:
-    ending = _writable_ending(path)
+    ending = writable_ending(path)
     kind = ENDINGS[ending][0]
     if kind == "nifti":
         from nnunet_dmt.images._nifti import write

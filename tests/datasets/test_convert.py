@@ -254,6 +254,15 @@ def test_command_line(run, tmp_path):
     assert_array_equal(nibabel.load("volume.nii.gz").get_fdata().T, VOLUME)
 
 
+def test_each_image_of_a_folder_changes_format_or_fails_alone(run, tmp_path):
+    save_series(tmp_path / "in/even")
+    save_series(tmp_path / "in/gap", depths=[0, 2, 6], series=2)
+    done = run("dmt-cli", "convert", "in", "out", "--to", "nifti", expect=1)
+    assert "1 missing slice" in done.stderr
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["even.nii.gz"]
+    assert_array_equal(nibabel.load("out/even.nii.gz").get_fdata().T, VOLUME)
+
+
 @pytest.mark.parametrize(
     ("images", "labels", "settings", "cases", "shares"),
     [

@@ -80,6 +80,10 @@ def huge_tiff(path):
     return path.read_bytes()
 
 
+def huge_mha(_):
+    return b"NDims = 2\nDimSize = 900000 900000\nElementType = MET_INT\nElementDataFile = LOCAL\n0"
+
+
 def huge_dicom(path):
     dataset = dicom_slice(NOISE[0], (0, 0, 0), Rows=65000, Columns=65000, NumberOfFrames=500)
     dataset.save_as(path, enforce_file_format=True)
@@ -99,12 +103,7 @@ def huge_dicom(path):
                 b"NRRD0004\ntype: uchar\ndimension: 3\nsizes: 9000 9000 9000\nencoding: raw\n\n0"
             ),
         ),
-        (
-            "a.mha",
-            lambda _: (
-                b"NDims = 2\nDimSize = 900000 900000\nElementType = MET_INT\nElementDataFile = LOCAL\n0"
-            ),
-        ),
+        ("a.mha", huge_mha),
     ],
 )
 def test_header_that_claims_a_huge_size(tmp_path, name, make):

@@ -193,6 +193,23 @@ def test_seg_references_its_source(tmp_path, capfd, caplog, enhanced):
     assert find_cases(tmp_path) == [case]
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "elements",
+    [
+        {"PatientSex": "U", "PatientBirthDate": "00000000", "StudyTime": "14:04:38"},
+        {"PatientName": "山田^太郎", "SpecificCharacterSet": ["", "ISO 2022 IR 87"]},
+        {"PatientName": "Müller^Zoë", "SpecificCharacterSet": "ISO_IR 100"},
+    ],
+)
+def test_seg_of_anonymised_and_non_ascii_sources(tmp_path, elements):
+    save_series(tmp_path / "in", **elements)
+    write_labels(LABELS, read_image(tmp_path / "in"), tmp_path / "out.dcm")
+    assert_array_equal(read_labels(tmp_path / "out.dcm").array[0], LABELS)
+    name = pydicom.dcmread(tmp_path / "out.dcm").PatientName
+    assert name == elements.get("PatientName", PATIENT[0])
+
+
 def test_empty_seg(tmp_path):
     save_series(tmp_path / "in")
     write_labels(0 * LABELS, read_image(tmp_path / "in"), tmp_path / "out.dcm")

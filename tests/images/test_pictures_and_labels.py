@@ -159,6 +159,12 @@ def test_many_real_classes_are_not_taken_for_smoothing(tmp_path):
     assert_array_equal(read_labels(save_picture(tmp_path / "a.png", labels)).array[0, 0], labels)
 
 
+def test_thin_classes_are_not_taken_for_smoothing(tmp_path):
+    labels = np.zeros((20, 20), np.uint8)
+    labels[:, 2::4] = (50, 100, 150, 200, 255)
+    assert_array_equal(read_labels(save_picture(tmp_path / "a.png", labels)).array[0, 0], labels)
+
+
 def test_threshold_does_not_wipe_a_clean_mask_among_smoothed_ones(tmp_path):
     path = save_picture(tmp_path / "a.png", GREY % 2)
     assert_array_equal(read_labels(path, ReadOptions(threshold=128)).array[0, 0], GREY % 2 * 255)

@@ -121,7 +121,9 @@ def test_sidecar(stack, encoding, content):
     stack.with_suffix(".json").write_text(text, encoding, newline="\r\n")
     (case,) = find_cases(stack.rename(stack.with_name("a_0000.tif")))
     assert case.inputs[-1].name == "a.json"
-    assert_allclose(read_case(case).spacing, MICRONS)
+    image = read_case(case)
+    assert_allclose(image.spacing, MICRONS)
+    assert any("millimetres were assumed" in n for n in image.notes) == ("unit" not in content)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,60 @@
+"""The same image in another format."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.images._cases import DEFAULTS, Case, find_cases
+from nnunet_dmt.images._formats import ENDINGS
+from nnunet_dmt.images._image import Image
+from nnunet_dmt.images._options import ReadOptions
+from nnunet_dmt.images._read import only_case, read_case
+from nnunet_dmt.images._write import output_name, writable_ending, write_image
+
+
+def convert_file(
+    source: Path | str, target: Path | str, options: ReadOptions = DEFAULTS, overwrite: bool = False
+) -> Image:
+    """Rewrite a file, DICOM series or folder of slices as one file; return what was read."""
+    source = Path(source)
+    if source.is_dir() and all(case.kind == "channels" for case in find_cases(source)):
+        options = replace(options, stack=True)
+    case = only_case(source, options)
+    return _convert(case, Path(target), options, overwrite, {f.resolve() for f in case.inputs})
+
+
+def convert_folder(
+    source: Path,
+    folder: Path,
+    output_format: str,
+    options: ReadOptions = DEFAULTS,
+    overwrite: bool = False,
+) -> Iterator[tuple[Path, Image | DMTError]]:
+    """Rewrite each case of `source` into `folder`, yielding each target and how it went."""
+    cases = find_cases(source, 1, options, exclude=folder)
+    inputs = {file.resolve() for case in cases for file in case.inputs}
+    for case in cases:
+        target = folder / output_name(case, output_format)
+        try:
+            yield target, _convert(case, target, options, overwrite, inputs)
+        except DMTError as fault:
+            yield target, fault
+
+
+def _convert(
+    case: Case, target: Path, options: ReadOptions, overwrite: bool, inputs: set[Path]
+) -> Image:
+    kind = ENDINGS[writable_ending(target)][0]
+    if target.resolve() in inputs:
+        raise DMTError(f"{target} is an input. Choose another name for the output.")
+    if target.exists() and not overwrite:
+        raise DMTError(f"{target} exists. Choose another name, or replace it with --overwrite.")
+    image = read_case(replace(case, notes=()), options)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    write_image(image, target)
+    if image.orientation and kind in ("tiff", "picture"):
+        image = image.noting(f"This format cannot record the orientation, {image.orientation}.")
+    if image.spacing_known and kind == "picture":
+        image = image.noting("This format cannot record the spacing.")
+    return image
