@@ -3,7 +3,9 @@
 import copy
 import json
 import warnings
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -183,3 +185,13 @@ def blobs(shape, seed=0):
 
     field = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 1.5)
     return (1 + 254 * ((field - field.min()) / np.ptp(field))).astype(np.float32)
+
+
+def make_nnunet_sum_in_float32(monkeypatch):
+    """nnU-Net's float16 rounds coarsely at an image's edges, and tiny images are mostly edge."""
+    import torch
+    from nnunetv2.inference import predict_from_raw_data as module
+
+    gaussian = partial(module.compute_gaussian, dtype=torch.float32)
+    monkeypatch.setattr(module, "compute_gaussian", gaussian)
+    monkeypatch.setattr(module, "torch", SimpleNamespace(**(vars(torch) | {"half": torch.float32})))

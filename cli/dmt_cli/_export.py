@@ -81,13 +81,12 @@ def _summarize(bundle: "Bundle", output: Path) -> None:
     error = manifest.verification.logit_error
     out.print(f"Largest difference from PyTorch: {error:.1e} of the largest logit")
     if case := manifest.verification.case:
-        out.print(
-            f"Agreement with nnU-Net: {case.agreement:.4%} ({case.differing_voxels:,} voxels differ)"
-        )
+        differing = f"{case.differing_voxels:,} voxels differ"
+        out.print(f"Agreement with nnU-Net: {case.agreement:.4%} ({differing})")
         for name, betti in case.betti.items():
             out.print(f"  {name}: Betti numbers {betti}; nnU-Net {case.nnunet_betti[name]}")
         if case.agreement < _EXPECTED_AGREEMENT:
             warn(f"a well-trained model should agree on {_EXPECTED_AGREEMENT:.2%} of the voxels.")
     if not manifest.expectations:
-        warn("no training labels were found, so topology goes unchecked. Give them with --labels.")
+        warn("no training labels were found, so topology goes unchecked. Add --labels FOLDER.")
     out.print(f"Wrote {output}")

@@ -17,7 +17,6 @@ from nnunet_dmt.inference._manifest import CaseComparison
 from nnunet_dmt.metrics import betti_numbers
 
 MAX_DIFFERING_SHARE = 0.01
-"""nnU-Net's float16 sums can change half as many in a small image, if the model is unsure."""
 
 
 def compare_case(bundle: Bundle, stages: Sequence[TrainedModel], case: Path) -> CaseComparison:
@@ -36,7 +35,8 @@ def compare_case(bundle: Bundle, stages: Sequence[TrainedModel], case: Path) -> 
     if differing > MAX_DIFFERING_SHARE * ours.size:
         raise DMTError(
             f"on {case}, the bundle and nnU-Net agree on only {agreement:.3%} of the voxels, so no "
-            "bundle was kept. Try the other --format, or predict with nnUNetv2_predict."
+            "bundle was kept. nnU-Net's float16 sums can cause that in a tiny image or a barely "
+            "trained model. Otherwise try the other --format, or predict with nnUNetv2_predict."
         )
 
     def betti(segmentation: NDArray[Any]) -> dict[str, tuple[int, ...]]:

@@ -14,9 +14,11 @@ _SMALLEST_DIVISOR = 1e-8
 
 def nonzero_box(channels: NDArray[np.generic]) -> Box:
     """The box around the voxels that are nonzero in any channel; everything, if there are none."""
-    mask = channels.any(axis=0)
-    footprint = mask.any(axis=0)
-    profiles = (mask.any(axis=(1, 2)), footprint.any(axis=1), footprint.any(axis=0))
+    mask = _any_of(channels)
+    footprint = _any_of(mask)
+    profiles = map(
+        np.asarray, (mask.any(axis=(1, 2)), footprint.any(axis=1), footprint.any(axis=0))
+    )
     return tuple(slice(int(p.argmax()), len(p) - int(p[::-1].argmax())) for p in profiles)
 
 
@@ -29,7 +31,7 @@ def network_input(
 ) -> Floats:
     """The channels on the network's grid; in a cascade, also the `previous` labels, one-hot."""
     masked = any(spec.scheme == "masked_zscore" for spec in stage.normalization)
-    inside = _filled(cropped.any(axis=0)) if masked or previous is not None else None
+    inside = _filled(_any_of(cropped)) if masked or previous is not None else None
     if previous is not None and inside is not None:
         inside |= previous > 0
 
@@ -47,6 +49,10 @@ def network_input(
         for index, label in enumerate(extra, start=len(cropped)):
             data[index] = labels == label
     return data
+
+
+def _any_of(layers: NDArray[np.generic]) -> NDArray[np.bool_]:
+    return np.asarray(layers.any(axis=0))
 
 
 def _filled(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:

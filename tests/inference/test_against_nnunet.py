@@ -6,8 +6,6 @@ nnU-Net as it is.
 """
 
 import json
-from functools import partial
-from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -15,14 +13,13 @@ import pytest
 import SimpleITK
 import tifffile
 import torch
-from nnunetv2.inference import predict_from_raw_data
 from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
 from PIL import Image
 
 from dmt_export import export_bundle
 from nnunet_dmt.images import read_labels
 from nnunet_dmt.inference import Predictor, _budget
-from tiny_models import blobs, resampling, write_model
+from tiny_models import blobs, make_nnunet_sum_in_float32, resampling, write_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 
@@ -124,10 +121,7 @@ def one_thread(monkeypatch):
 
 @pytest.fixture
 def float32_sums(monkeypatch):
-    gaussian = partial(predict_from_raw_data.compute_gaussian, dtype=torch.float32)
-    monkeypatch.setattr(predict_from_raw_data, "compute_gaussian", gaussian)
-    without_half = SimpleNamespace(**(vars(torch) | {"half": torch.float32}))
-    monkeypatch.setattr(predict_from_raw_data, "torch", without_half)
+    make_nnunet_sum_in_float32(monkeypatch)
 
 
 @pytest.mark.usefixtures("float32_sums")

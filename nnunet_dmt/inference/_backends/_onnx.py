@@ -119,11 +119,10 @@ def _session(file: Path, graph: str | bytes, options: Any, providers: list[Any])
 
 def _rewritten(file: Path, change: Callable[[Any], None]) -> bytes:
     import onnx
-    from google.protobuf.message import DecodeError
 
     try:
         model = onnx.load_model_from_string(file.read_bytes())
-    except DecodeError:
+    except Exception:  # The parser belongs to protobuf, which is not ours to import.
         raise DMTError(f"{file} is not an ONNX network. Export the model again.") from None
     # Without a file to start from, onnxruntime would look for those in the working folder.
     if any(tensor.external_data for tensor in model.graph.initializer):

@@ -1,0 +1,207 @@
+"""No GPU is needed here: a stand-in for onnxruntime's CUDA side computes on the CPU."""
+
+import sys
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import numpy as np
+import onnx
+import pytest
+import torch
+
+from dmt_export._networks import write_network
+from nnunet_dmt import DMTError, Predictor
+from nnunet_dmt.inference._backends import _ensemble, _onnx, _openvino, _runtime
+from nnunet_dmt.inference._backends._planar import make_planar
+from tiny_models import blobs, tiny_bundle
+
+CPU, CUDA, TENSORRT = "CPUExecutionProvider", "CUDAExecutionProvider", "TensorrtExecutionProvider"
+VOLUME = blobs((20, 24, 28))
+ort = _onnx.import_onnxruntime()
+needs_openvino = pytest.mark.skipif(not find_spec("openvino"), reason="OpenVINO is optional")
+
+
+def probabilities(predictor):
+    return predictor.predict_array(VOLUME, (1, 1, 1), probabilities=True).probabilities
+
+
+@pytest.fixture(scope="module")
+def expected(volume_bundle):
+    return probabilities(Predictor(volume_bundle, device="cpu", mirror=False, threads=1))
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    """Set how the pretended card behaves on this, and read what it was asked."""
+    card = SimpleNamespace(starts=True, fits=99, providers=[], graphs=[], batches=[], places=set())
+    real_session = ort.InferenceSession
+
+    class Binding:
+        def bind_ortvalue_input(self, name, value):
+            self.inputs = {name: value}
+
+        def bind_output(self, name, *place):
+            self.output = name
+            card.places.add(place)
+
+        def copy_outputs_to_cpu(self):
+            return self.results
+
+    class Session:
+        io_binding = Binding
+
+        def __init__(self, graph, options, providers):
+            real = real_session(graph, options, providers=[CPU])
+            self.run, self.disable_fallback = real.run, real.disable_fallback
+            self.asked = [p if isinstance(p, str) else p[0] for p in providers]
+            card.providers = providers
+            card.graphs.append(graph)
+
+        def get_providers(self):
+            return self.asked if card.starts else [CPU]
+
+        def run_with_iobinding(self, binding):
+            card.batches.append(len(binding.inputs["image"]))
+            if card.batches[-1] > card.fits:
+                raise RuntimeError("Failed to allocate memory for requested buffer of size 1")
+            binding.results = self.run([binding.output], binding.inputs)
+
+    def upload(array, *place):
+        card.places.add(place)
+        return array
+
+    monkeypatch.setattr(ort, "InferenceSession", Session)
+    monkeypatch.setattr(ort, "OrtValue", SimpleNamespace(ortvalue_from_numpy=upload))
+    monkeypatch.setattr(ort, "get_available_providers", lambda: [TENSORRT, CUDA, CPU])
+    monkeypatch.setattr(ort, "preload_dlls", lambda: None, raising=False)
+    monkeypatch.setattr(_ensemble, "has_nvidia_card", lambda: True)
+    return card
+
+
+@pytest.mark.parametrize(("device", "index"), [("auto", 0), ("cuda", 0), ("cuda:2", 2)])
+def test_patches_are_bound_to_the_chosen_gpu(gpu, volume_bundle, expected, device, index):
+    predictor = Predictor(volume_bundle, device=device, mirror=False)
+    np.testing.assert_allclose(probabilities(predictor), expected, atol=1e-5)
+    assert (predictor.device, predictor.warnings) == (f"cuda:{index}", ())
+    assert gpu.places == {("cuda", index)}
+    assert gpu.providers[0][1]["device_id"] == index
+
+
+def test_a_provider_that_does_not_start_is_an_error_or_a_loud_fallback(
+    gpu, volume_bundle, expected
+):
+    gpu.starts = False
+    with pytest.raises(DMTError, match=f"cuda:0 was asked for, but .* could not start {CUDA}"):
+        Predictor(volume_bundle, device="cuda")
+    predictor = Predictor(volume_bundle, mirror=False)
+    assert predictor.device == "cpu"
+    assert "there is an NVIDIA card, but this runs on the CPU" in predictor.warnings[0]
+    np.testing.assert_allclose(probabilities(predictor), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("has_card", [False, True])
+def test_a_cpu_build_says_what_to_install(monkeypatch, tmp_path, volume_bundle, has_card):
+    monkeypatch.setattr(ort, "get_available_providers", lambda: [CPU])
+    monkeypatch.setattr(_runtime, "_NVIDIA_SIGNS", [f"{tmp_path}/nvidia[0-9]*"])
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    (tmp_path / ("nvidia0" if has_card else "nvidiactl")).touch()
+    with pytest.raises(DMTError, match="install onnxruntime-gpu"):
+        Predictor(volume_bundle, device="cuda")
+    assert len(Predictor(volume_bundle).warnings) == has_card
+    assert not Predictor(volume_bundle, device="cpu").warnings
+
+
+def test_the_batch_shrinks_after_running_out_of_memory(gpu, volume_bundle, expected):
+    gpu.fits = 2
+    predictor = Predictor(volume_bundle, mirror=False, batch_size=8)
+    np.testing.assert_allclose(probabilities(predictor), expected, atol=1e-5)
+    assert gpu.batches[:3] == [8, 4, 2]
+    assert max(gpu.batches[3:]) == 2
+    gpu.fits = 0
+    with pytest.raises(DMTError, match="cuda:0 ran out of memory on a single patch"):
+        probabilities(predictor)
+
+
+def test_half_precision_on_cuda_runs_a_float16_graph(gpu, volume_bundle, expected):
+    predictor = Predictor(volume_bundle, precision="half", mirror=False)
+    assert 0 < np.abs(probabilities(predictor) - expected).max() < 0.01
+    weights = onnx.load_model_from_string(gpu.graphs[0]).graph.initializer
+    assert {tensor.data_type for tensor in weights} == {onnx.TensorProto.FLOAT16}
+    assert predictor.settings["precision"] == "float16"
+
+
+def test_tensorrt_comes_first_and_never_falls_back_to_the_cpu(gpu, volume_bundle):
+    Predictor(volume_bundle, backend="tensorrt", precision="half")
+    assert gpu.providers[0][0] == TENSORRT
+    assert gpu.providers[0][1]["trt_fp16_enable"]
+    gpu.starts = False
+    with pytest.raises(DMTError, match=f"could not start {TENSORRT}"):
+        Predictor(volume_bundle, backend="tensorrt")
+
+
+def test_torchscript_has_half_precision_and_checks_for_its_gpu(tmp_path, monkeypatch):
+    bundle = tiny_bundle(tmp_path, format="torchscript", mirror_axes=None)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    with pytest.raises(DMTError, match="PyTorch sees 0 GPUs"):
+        Predictor(bundle, device="cuda")
+    full, half = (probabilities(Predictor(bundle, precision=p)) for p in ("full", "half"))
+    assert 0 < np.abs(full - half).max() < 0.05
+
+
+@needs_openvino
+def test_openvino_computes_in_float32_and_sends_no_usage_report(volume_bundle, expected):
+    predictor = Predictor(volume_bundle, backend="openvino", mirror=False, threads=1, batch_size=5)
+    np.testing.assert_allclose(probabilities(predictor), expected, atol=1e-4)
+    assert "openvino_telemetry" not in sys.modules
+
+
+@needs_openvino
+def test_half_precision_on_a_cpu_is_bfloat16(volume_bundle, expected):
+    options = {"device": "cpu", "precision": "half", "mirror": False, "threads": 1}
+    core = _openvino.import_openvino().Core()
+    if "BF16" not in core.get_property("CPU", "OPTIMIZATION_CAPABILITIES"):
+        with pytest.raises(DMTError, match="no bfloat16"):
+            Predictor(volume_bundle, **options)
+        return
+    predictor = Predictor(volume_bundle, **options)
+    assert 1e-4 < np.abs(probabilities(predictor) - expected).max() < 0.05
+    assert predictor.settings["precision"] == "bfloat16"
+
+
+def test_half_precision_without_openvino_says_what_to_install(volume_bundle, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    with pytest.raises(DMTError, match="pip install openvino"):
+        Predictor(volume_bundle, device="cpu", precision="half")
+
+
+@pytest.mark.parametrize(
+    ("channels", "depth", "options", "remaining"),
+    [
+        (16, 8, {}, 0),
+        (32, 7, {"bias": False}, 0),
+        (16, 11, {"padding": 0}, 0),
+        (16, 3, {}, 0),
+        (3, 6, {}, 0),
+        (16, 15, {"stride": 2}, 0),
+        (16, 9, {"stride": (1, 2, 2)}, 0),
+        (16, 5, {"kernel_size": (1, 3, 3), "padding": (0, 1, 1)}, 0),
+        (16, 5, {"kernel_size": (3, 1, 3), "padding": (1, 0, 1)}, 0),
+        (16, 6, {"kernel_size": 5, "padding": 2}, 0),
+        (16, 8, {"dilation": 2}, 1),
+        (16, 8, {"groups": 2}, 1),
+    ],
+)
+def test_planar_convolutions_equal_torchs(tmp_path, channels, depth, options, remaining):
+    torch.manual_seed(0)
+    layer = torch.nn.Conv3d(channels, 16, **({"kernel_size": 3, "padding": 1} | options))
+    patches = torch.randn(2, channels, depth, 18, 21)
+    write_network(layer.requires_grad_(False), patches.shape[1:], tmp_path / "layer.onnx")
+    make_planar(model := onnx.load(tmp_path / "layer.onnx"))
+
+    assert (
+        sum("weight" in node.input for node in model.graph.node if node.op_type == "Conv")
+        == remaining
+    )
+    session = ort.InferenceSession(model.SerializeToString(), providers=[CPU])
+    (found,) = session.run(None, {"image": patches.numpy()})
+    np.testing.assert_allclose(found, layer(patches).numpy(), atol=2e-5)
