@@ -127,7 +127,7 @@ def _qform(header: Any) -> Any:
 
 
 def write(image: Image, path: Path, ending: str) -> None:
-    voxels = image.array.astype(np.float32) if image.array.dtype == np.float16 else image.array
+    voxels = image.array
     shape = image.shape[::-1]
     if len(voxels) > 1:
         shape = (*shape, len(voxels))

@@ -216,9 +216,9 @@ def _checked(image: Image, nan: float | None) -> Image:
         raise DMTError(f"{image.path} holds {array.dtype} values. Save real ones, like magnitudes.")
     if image.affine is not None and not is_usable_affine(image.affine):
         raise DMTError(f"{image.path} has axes that span no volume. Correct its header.")
-    array = array.astype(
-        np.uint8 if array.dtype == bool else array.dtype.newbyteorder("="), copy=False
-    )
+    # SciPy and most formats take neither bits nor half precision.
+    widened = {"?": np.uint8, "e": np.float32}.get(array.dtype.char)
+    array = array.astype(widened or array.dtype.newbyteorder("="), copy=False)
     if array.dtype.kind == "f" and not (np.isfinite(array.min()) and np.isfinite(array.max())):
         bad = ~np.isfinite(array)
         if bad.all():

@@ -21,8 +21,8 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 _DESCRIPTION_TAG = 270
 _MILLIMETRES_BY_RESOLUTION_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
-# What programs write when they know nothing of the specimen.
-_SCREEN_AND_PRINT_DPI = (72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
+# What programs write when they know nothing of the specimen: ITK's 1 mm, screens and printers.
+_DEFAULT_DPI = (25.4, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
 
 
 def is_single_plane(path: Path) -> bool:
@@ -163,7 +163,7 @@ def _voxel_sizes(tiff: Any) -> dict[str, float]:
     elif scale := _MILLIMETRES_BY_RESOLUTION_UNIT.get(tiff.pages.first.resolutionunit, 0):
         for axis, count in per_unit.items():
             dpi = count / scale * 25.4
-            if count not in (0, 1) and all(abs(dpi - d) > 0.1 for d in _SCREEN_AND_PRINT_DPI):
+            if count not in (0, 1) and all(abs(dpi - d) > 0.1 for d in _DEFAULT_DPI):
                 sizes[axis] = scale / count
     return {axis: size for axis, size in sizes.items() if 0 < size < math.inf}
 

@@ -57,8 +57,14 @@ def test_spacing_comes_from_the_tags_and_returns_to_them(tmp_path, settings):
         assert (written.imagej_metadata["spacing"], written.imagej_metadata["unit"]) == (5, "um")
 
 
-def test_print_resolution_is_no_spacing(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", VOLUME, resolution=(72, 72), resolutionunit="inch")
+def test_half_precision_is_widened(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", VOLUME.astype(np.float16))
+    assert_array_equal(read_image(tmp_path / "a.tif").array[0], np.float32(VOLUME), strict=True)
+
+
+@pytest.mark.parametrize("dpi", [25.4, 72, 300])
+def test_print_resolution_is_no_spacing(tmp_path, dpi):
+    tifffile.imwrite(tmp_path / "a.tif", VOLUME, resolution=(dpi, dpi), resolutionunit="inch")
     image = read_image(tmp_path / "a.tif")
     assert (image.spacing, image.spacing_known) == ((1, 1, 1), False)
     assert "z=1, y=1, x=1 mm was assumed" in image.notes[0]
