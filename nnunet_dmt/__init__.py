@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nnunet_dmt.inference import Predictor
     from nnunet_dmt.metrics import betti_matching_error, betti_numbers
     from nnunet_dmt.morse import morse_mask
+    from nnunet_dmt.reports import evaluate
     from nnunet_dmt.training._loss import DMTLoss
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "Predictor",
     "betti_matching_error",
     "betti_numbers",
+    "evaluate",
     "morse_mask",
 ]
 
@@ -30,6 +32,7 @@ _HOMES = {
     "Predictor": "inference",
     "betti_matching_error": "metrics",
     "betti_numbers": "metrics",
+    "evaluate": "reports",
     "morse_mask": "morse",
 }
 
