@@ -32,6 +32,7 @@ Integers = NDArray[np.int64]
 # A square's rank is its name, plus one of these unless it lies in the union.
 _LATE, _ABSENT = 1 << 40, 2 << 40
 _NAME = _LATE - 1
+_ALL_LATE, _ALL_EDGES = 0b010101, 0b111
 
 
 def matched_loops(predicted: Mask, true: Mask, full: bool) -> int:
@@ -51,7 +52,7 @@ def matched_loops(predicted: Mask, true: Mask, full: bool) -> int:
         _loop_deaths(groups, negative, _cells(mask, lines, full, bits=1).ravel(), steps)
         for mask in (predicted, true)
     ]
-    return len(np.intersect1d(*deaths))
+    return len(np.intersect1d(deaths[0], deaths[1]))
 
 
 def _cells(mask: Mask, kinds: tuple[tuple[int, ...], ...], full: bool, bits: int) -> Bits:
@@ -111,7 +112,7 @@ def _negative_squares(groups: Bits, steps: Integers) -> Bits:
     return negative
 
 
-@kernel
+@inlined
 def _edge_key(groups: Bits, deleted: Bits, steps: Integers, square: int, slot: int) -> int:
     """4 * (rank of the first square that holds this edge) + its slot there; -1 if deleted."""
     vertex, normal = square // 3, square % 3
@@ -146,6 +147,22 @@ def _loop_deaths(groups: Bits, negative: Bits, deleted: Bits, steps: Integers) -
             for normal in range(3):
                 if not (negative[vertex] >> normal) & 1 or _group(groups, vertex, normal) != group:
                     continue
+                # Deep inside the mask, nothing is left of the boundary.
+                if group == 0 and deleted[vertex] == _ALL_EDGES:
+                    a, b = (1 if normal == 0 else 0), (1 if normal == 2 else 2)
+                    if deleted[vertex + steps[a]] & deleted[vertex + steps[b]] == _ALL_EDGES:
+                        continue
+                # A shortcut for the open background. The edge opposite the vertex, one step along
+                # axis 0, has two more squares in that plane and one beyond, all with later names.
+                # Unless one is in the union, this square is its first, and so is apparent.
+                if group == 1 and normal > 0:
+                    far = vertex + steps[0]
+                    if (
+                        deleted[far] == 0
+                        and groups[far] == _ALL_LATE
+                        and _group(groups, far - steps[normal], 0) > 0
+                    ):
+                        continue
                 square = 3 * vertex + normal
                 apparent = False
                 for slot in range(3, -1, -1):
@@ -158,7 +175,7 @@ def _loop_deaths(groups: Bits, negative: Bits, deleted: Bits, steps: Integers) -
 
                 for key in keys:
                     if key >= 0:
-                        heapq.heappush(column, -key)
+                        heapq.heappush(column, -int(key))
                 independent, own_pivot, first = False, 0, 0
                 while column:
                     pivot = -heapq.heappop(column)
@@ -166,19 +183,19 @@ def _loop_deaths(groups: Bits, negative: Bits, deleted: Bits, steps: Integers) -
                         heapq.heappop(column)
                     elif independent:
                         stored.append(pivot)
-                    elif pivot in span_of_pivot:
-                        begin, end = span_of_pivot[pivot]
-                        for index in range(begin, end):
-                            heapq.heappush(column, -stored[index])
                     else:
                         for slot in range(4):
                             keys[slot] = _edge_key(
                                 groups, deleted, steps, (pivot >> 2) & _NAME, slot
                             )
-                        if keys.max() == pivot:
+                        if max(keys[0], keys[1], keys[2], keys[3]) == pivot:
                             for key in keys:
                                 if 0 <= key < pivot:
-                                    heapq.heappush(column, -key)
+                                    heapq.heappush(column, -int(key))
+                        elif pivot in span_of_pivot:
+                            begin, end = span_of_pivot[pivot]
+                            for index in range(begin, end):
+                                heapq.heappush(column, -stored[index])
                         else:
                             independent, own_pivot, first = True, pivot, len(stored)
                 if independent:

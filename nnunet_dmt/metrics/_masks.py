@@ -41,8 +41,9 @@ def as_mask_pair(prediction: ArrayLike, label: ArrayLike) -> tuple[Mask, Mask]:
 
 def class_mask(labels: NDArray[Any], values: Iterable[int]) -> Mask:
     """Where `labels` holds one of `values`; far leaner than `np.isin` for a few values."""
-    mask = np.zeros(labels.shape, np.bool_)
-    for value in values:
+    first, *others = values
+    mask: Mask = labels == first
+    for value in others:
         mask |= labels == value
     return mask
 

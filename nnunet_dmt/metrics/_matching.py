@@ -50,7 +50,7 @@ def betti_matching_error(
             matched = _matched_components(predicted, true, union, full)
         elif dimension == union.ndim - 1:
             deaths = [_cavity_deaths(mask, union, full) for mask in (predicted, true)]
-            matched = len(np.intersect1d(*deaths))
+            matched = len(np.intersect1d(deaths[0], deaths[1]))
         else:
             matched = matched_loops(predicted, true, full)
         errors.append(in_prediction + in_label - 2 * matched)

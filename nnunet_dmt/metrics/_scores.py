@@ -133,5 +133,5 @@ def _patch_error(
     for corner, repeats in zip(*np.unique(corners, axis=0, return_counts=True), strict=True):
         patch = tuple(slice(start, start + size) for start in corner)
         betti = [betti_numbers(mask[patch], connectivity) for mask in (predicted, true)]
-        total += repeats * np.abs(np.subtract(*betti))
+        total += repeats * np.abs(np.subtract(betti[0], betti[1]))
     return tuple((total / count).tolist())

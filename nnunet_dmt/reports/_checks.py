@@ -86,7 +86,7 @@ class Checks:
                     continue
                 basis = f"the rules ask for {span(low, high)}"
             elif learnt := _learnt_bounds(ranges, dimension, len(clean)):
-                count = measured.get("betti_at_bundle_speck_size", clean)[dimension]
+                count = (measured.get("betti_at_bundle_speck_size") or clean)[dimension]
                 low, high, basis = learnt
             else:
                 continue

@@ -15,6 +15,7 @@ from nnunet_dmt.images import (
     ReadOptions,
     find_cases,
     match_cases,
+    onto_grid,
     pair_cases,
     read_case,
     read_labels,
@@ -78,7 +79,7 @@ def evaluate(
     # The baseline's cases go by the names of the predictions that share their labels.
     names = {label.files: prediction.name for prediction, label in pairs}
     rivals = [p for p in pair(baseline) if p[1].files in names] if baseline else []
-    notices = []
+    notices: list[str] = []
     if classes is None:
         files = list(dict.fromkeys(case for both in pairs + rivals for case in both))
         classes, notices = infer_classes(predictions, files, options, ignore_label)
@@ -155,7 +156,7 @@ class _Scorer:
 
     def _score(self, prediction: Case, label: Case, draw: bool, backdrop: Case | None) -> Record:
         image, grid = read_labels(prediction, self.options), read_labels(label, self.options)
-        require_same_grid(image, grid)
+        grid = onto_grid(grid, image)
         predicted, true = image.array[0], grid.array[0]
         ignored = None if self.ignore_label is None else true == self.ignore_label
         scores = {}
@@ -175,7 +176,7 @@ class _Scorer:
         record: Record = {
             "status": "ok",
             "reasons": [],
-            "warnings": [],
+            "warnings": list(dict.fromkeys([*image.notes, *grid.notes])),
             **describe_grid(grid, self.connectivity),
             "classes": scores,
         }

@@ -25,6 +25,13 @@ ERROR_COLOURS = {"correct": "#dddddd", "missed": "#0072b2", "false": "#e69f00", 
 _LONGEST_SIDE = 512
 _BACKDROP_SLICES = 48
 _OPACITY = 0.8
+# By the line of sight: a caption, and the directions that point down and to the right.
+_VIEWS = {
+    "SI": ("Axial: anterior at the top, the subject's right on the left", "PL"),
+    "AP": ("Coronal: superior at the top, the subject's right on the left", "IL"),
+    "LR": ("Sagittal: superior at the top, anterior on the left", "IP"),
+}
+_OPPOSITE = {"P": "A", "I": "S"}
 
 
 def component_pictures(
@@ -105,12 +112,20 @@ def picture(
 def _draw(
     grid: Image, views: Sequence[NDArray[Any]], colours: Sequence[str], backdrop: Image | None
 ) -> list[Record]:
-    pictures = []
+    pictures, orientation = [], grid.orientation
     for axis, codes in enumerate(views[: 1 if grid.is_plane else 3]):
-        down, across = (a for a in range(3) if a != axis)
         grey = _backdrop(backdrop, axis) if backdrop else np.zeros(codes.shape)
-        drawn = picture(grey, codes, colours, grid.spacing[down] / grid.spacing[across])
+        down, across = (a for a in range(3) if a != axis)
         caption = f"Along {'zyx'[axis]}: {'zyx'[across]} to the right, {'zyx'[down]} downwards"
+        if orientation:
+            # As radiologists view them, whatever the order in the file.
+            towards = orientation[::-1]
+            caption, wanted = next(v for k, v in _VIEWS.items() if towards[axis] in k)
+            if towards[down] not in (wanted[0], _OPPOSITE[wanted[0]]):
+                down, across, grey, codes = across, down, grey.T, codes.T
+            flips = [n for n, a in enumerate((down, across)) if towards[a] != wanted[n]]
+            grey, codes = np.flip(grey, tuple(flips)), np.flip(codes, tuple(flips))
+        drawn = picture(grey, codes, colours, grid.spacing[down] / grid.spacing[across])
         pictures.append({"caption": "" if grid.is_plane else caption, **drawn})
     return pictures
 

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from nnunet_dmt import DMTError, Predictor, betti_numbers
+from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference.batch import _schedule, _worker, predict_folder
 from tiny_models import blobs, tiny_bundle
 
@@ -98,6 +99,15 @@ def test_bad_files_fail_alone_and_lose_their_stale_output(predictor, folders):
     assert list(failed) == ["a", "empty", "gone", "nan"]
     assert "NaN" in failed["nan"]
     assert [name[0] for name in visible(output) if "report" not in name] == ["b", "c"]
+
+
+def test_a_mistyped_option_loses_nothing(predictor, folders):
+    predict_folder(predictor, *folders)
+    report = predict_folder(predictor, *folders, options=ReadOptions(spacing="xyz=1m")).report
+    assert {case["status"] for case in report["cases"]} == {"failed"}
+    assert "3 cases from another model or other settings" in report["notices"][0]
+    result = predict_folder(predictor, *folders)
+    assert (result.reused, {case["status"] for case in result.report["cases"]}) == (3, {"ok"})
 
 
 def test_only_what_changed_is_done_again(bundle, predictor, folders, tmp_path):

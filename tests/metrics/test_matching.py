@@ -122,6 +122,18 @@ def test_a_loop_counts_only_in_its_place(connectivity):
     assert betti_matching_error(ring(1, 1), np.zeros((5, 9, 22)), connectivity) == (1, 1, 0)
 
 
+def test_the_documented_departures_and_ties(peer):
+    left, right = np.zeros((2, 3, 9), bool)
+    left[1, 1] = right[1, 7] = True
+    assert (peer(left, right)[0], betti_matching_error(left, right, "face")[0]) == (0, 2)
+
+    # Holes that are parted differently match in one order of filling, and not in its mirror image.
+    insides = [[0, 1, 0], [0, 1, 1], [1, 0, 0]], [[0, 0, 0], [1, 1, 1], [0, 0, 1]]
+    pair = np.pad(insides, [(0, 0), (1, 1), (1, 1)], constant_values=1)
+    for both, expected in ((pair, 0), (pair[..., ::-1], 2)):
+        assert betti_matching_error(*both, "face")[1] == peer(*both)[1] == expected
+
+
 def test_shapes_must_agree():
     with pytest.raises(DMTError, match="one grid"):
         betti_matching_error(np.eye(2), np.eye(3))

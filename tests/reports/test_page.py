@@ -68,6 +68,22 @@ def test_components_get_their_own_colours_in_each_projection():
     assert {nearest(pixel, COMPONENT_COLOURS) for pixel in small} == {1}
 
 
+def test_volumes_are_shown_alike_however_they_are_stored():
+    labels = np.zeros((16, 24, 32), np.uint8)  # Towards superior, anterior and right.
+    labels[8:, 16:, 24:] = 1
+
+    def views(array, affine):
+        image = Image(np.zeros((1, *array.shape)), affine=np.array(affine, float))
+        pictures = component_pictures(image, array, {"a": (1,)}, "full")
+        return {picture["caption"].split(":")[0]: decoded(picture) for picture in pictures}
+
+    plain = views(labels, np.eye(4))
+    turned = views(labels.T[::-1], [[0, 0, -1, 0], [0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1]])
+    for name in ("Axial", "Coronal", "Sagittal"):
+        assert plain[name][3, 3].sum() > 200
+        np.testing.assert_array_equal(plain[name], turned[name])
+
+
 def test_a_thin_line_survives_shrinking():
     labels = np.zeros((1, 2048, 2048), np.uint8)
     labels[0, 1001] = 1

@@ -1,6 +1,7 @@
 """The output folder's memory of what is finished, shared by all runs that write to it.
 
     OUTPUT/.dmt/<id>.json    a case's record, with what it was made from and the files it made
+                <id>.failed  the record of its last attempt, if that failed
                 <id>.lock    held while a run works on the case
                 <id>.work/   where its outputs are written, before they are moved into OUTPUT
 
@@ -18,7 +19,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from nnunet_dmt._atomic import PARTIAL_PREFIX
 from nnunet_dmt.images import Case
@@ -50,9 +51,10 @@ def digest_of_inputs(case: Case) -> str:
 
 
 class Ledger:
-    """`recipe` is the digest of the model and the settings."""
+    """`recipe` is the digest of the model and the settings. Files in `spare` are never removed."""
 
-    def __init__(self, folder: Path, recipe: str) -> None:
+    def __init__(self, folder: Path, recipe: str, spare: Iterable[Path] = ()) -> None:
+        self.spare = {path.resolve() for path in spare}
         self.folder, self.recipe, self.state = folder, recipe, folder / ".dmt"
         self.state.mkdir(parents=True, exist_ok=True)
 
@@ -63,8 +65,8 @@ class Ledger:
         return None if lock is None else Claim(self, stem, lock)
 
     def entries(self) -> Iterator[Entry]:
-        """Those whose outputs are in place, whatever their recipe."""
-        for path in sorted(self.state.glob("*.json")):
+        """Those whose outputs are in place, and then the failures, whatever their recipe."""
+        for path in [*self.state.glob("*.json"), *self.state.glob("*.failed")]:
             if (entry := _read(path)) and self.intact(entry) == list(entry.outputs):
                 yield entry
 
@@ -93,12 +95,13 @@ class Claim:
     def __init__(self, ledger: Ledger, stem: Path, lock: int) -> None:
         self._ledger, self._lock = ledger, [lock]
         self._path, self._workspace = stem.with_suffix(".json"), stem.with_suffix(".work")
-        self._previous = _read(self._path)
+        self._previous, self._failure = _read(self._path), stem.with_suffix(".failed")
+        self._failure.unlink(missing_ok=True)
 
     def finished(self, inputs: str) -> Record | None:
         """The record, if these inputs and this recipe gave outputs that are still in place."""
         entry, ledger = self._previous, self._ledger
-        if entry and entry.outputs and (entry.recipe, entry.inputs) == (ledger.recipe, inputs):
+        if entry and (entry.recipe, entry.inputs) == (ledger.recipe, inputs):
             return entry.record if ledger.intact(entry) == list(entry.outputs) else None
         return None
 
@@ -108,25 +111,45 @@ class Claim:
         self._workspace.mkdir(exist_ok=True)
         return self._workspace
 
-    def commit(self, record: Record, inputs: str, names: Iterable[str], spare: set[Path]) -> None:
-        """Publish the named files of the workspace, in place of the case's earlier outputs.
-
-        A case that now fails loses its earlier segmentation, which would pass for a current one.
-        Files in `spare` are never removed.
-        """
-        ledger = self._ledger
+    def commit(self, record: Record, inputs: str, names: Iterable[str]) -> None:
+        """Publish the named files of the workspace, in place of the case's earlier outputs."""
         stamps = {name: _stamp(self._workspace / name) for name in names}
-        entry = Entry(recipe=ledger.recipe, inputs=inputs, outputs=stamps, record=record)
-        partial = self._path.with_suffix(".partial")
-        partial.write_text(json.dumps(entry.model_dump()), encoding="ascii")
-        for name in ledger.intact(self._previous) if self._previous else ():
-            if name not in stamps and (ledger.folder / name).resolve() not in spare:
-                (ledger.folder / name).unlink(missing_ok=True)
-        partial.replace(self._path)
+        for path in self._earlier_outputs():
+            if path.name not in stamps:
+                path.unlink(missing_ok=True)
+        self._write(self._path, record, inputs, stamps)
         for name in stamps:
             with (self._workspace / name).open("rb+") as written:
                 os.fsync(written.fileno())
-            (self._workspace / name).replace(ledger.folder / name)
+            (self._workspace / name).replace(self._ledger.folder / name)
+
+    def fail(self, record: Record, inputs: str) -> None:
+        """Earlier outputs survive, since a mistyped option fails every case.
+
+        Those of an input that has changed since would pass for current, and are set aside.
+        """
+        if self._previous and inputs and inputs != self._previous.inputs:
+            aside = self._ledger.state / "outdated"
+            for path in self._earlier_outputs():
+                aside.mkdir(exist_ok=True)
+                path.replace(aside / path.name)
+        self._write(self._failure, record, inputs, {})
+
+    def _earlier_outputs(self) -> list[Path]:
+        ledger = self._ledger
+        names = ledger.intact(self._previous) if self._previous else []
+        return [
+            ledger.folder / n for n in names if (ledger.folder / n).resolve() not in ledger.spare
+        ]
+
+    def _write(
+        self, path: Path, record: Record, inputs: str, outputs: dict[str, tuple[int, int]]
+    ) -> None:
+        # Not synced to disk: an entry that a power cut damages only has its case done again.
+        entry = Entry(recipe=self._ledger.recipe, inputs=inputs, outputs=outputs, record=record)
+        partial = self._path.with_suffix(".partial")
+        partial.write_text(json.dumps(entry.model_dump(), allow_nan=False), encoding="ascii")
+        partial.replace(path)
 
     def release(self) -> None:
         """May be called again, and from another thread."""
@@ -139,7 +162,7 @@ class Claim:
 def _read(path: Path) -> Entry | None:
     try:
         return Entry.model_validate(json.loads(path.read_bytes()))
-    except (OSError, ValueError, ValidationError):
+    except (OSError, ValueError):
         return None
 
 

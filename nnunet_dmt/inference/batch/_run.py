@@ -77,10 +77,13 @@ def predict_folder(
     )
     _require_separate(source, output)
     everything = find_cases(source, bundle.channels, worker.options, exclude=output)
-    _require_inputs_safe(everything, output, worker)
+    inputs = _input_files(everything)
+    _require_inputs_safe(
+        inputs, [n for case in everything for n in worker.output_names(case)], output
+    )
     cases = everything[part::parts]
     recipe = [bundle.fingerprint, bundle.manifest.expectations.get("speck_size"), worker.settings]
-    ledger = Ledger(output, digest_of([*recipe, bool(checks.expectations.classes)]))
+    ledger = Ledger(output, digest_of([*recipe, bool(checks.expectations.classes)]), inputs)
 
     records: dict[str, Record] = {}
     seconds: Counter[str] = Counter()
@@ -139,10 +142,17 @@ def _require_separate(source: Path, output: Path) -> None:
         )
 
 
-def _require_inputs_safe(cases: Sequence[Case], output: Path, worker: CaseWorker) -> None:
-    names = [*_REPORTS, *(name for case in cases for name in worker.output_names(case))]
-    if existing := _identities([output / name for name in names]):
-        for identity, path in _identities([p for case in cases for p in case.inputs]).items():
+def _input_files(cases: Sequence[Case]) -> list[Path]:
+    files = [file for case in cases for file in case.files]
+    for case in cases:
+        with suppress(OSError, DMTError):  # An unreadable header fails its own case, later.
+            files += case.inputs[len(case.files) :]
+    return files
+
+
+def _require_inputs_safe(inputs: list[Path], names: list[str], output: Path) -> None:
+    if existing := _identities([output / name for name in (*_REPORTS, *names)]):
+        for identity, path in _identities(inputs).items():
             if identity in existing:
                 raise DMTError(
                     f"Writing {existing[identity]} would overwrite the input {path}. "

@@ -58,7 +58,6 @@ class LocalSchedule:
         self._overwrite, self._on_tile = overwrite, on_tile
         self._waiting = deque(cases)
         self._held: dict[str, Claim] = {}
-        self._spare = {path.resolve() for case in cases for path in case.inputs}
 
     def run(self) -> Generator[Outcome, None, None]:
         """Each case's outcome, as it becomes final. Cases that another run holds are awaited."""
@@ -129,12 +128,12 @@ class LocalSchedule:
                     task.record = self._worker.finish(task.job, claim.workspace())
                     task.job = None
                     names = self._worker.output_names(task.case)
-                    claim.commit(task.record, task.inputs, names, self._spare)
+                    claim.commit(task.record, task.inputs, names)
                 except Exception as error:
                     _fail(task, error)
             assert task.record is not None
             if task.record["status"] == "failed":
-                claim.commit(task.record, task.inputs, [], self._spare)
+                claim.fail(task.record, task.inputs)
             return Outcome(task.record, task.reused)
         except OSError as error:
             raise _stopped(self._ledger, error) from error
