@@ -190,8 +190,7 @@ def rows_of(name: str, work: Work, folder: Path, data: Path):
     in_child(set_up, work, folder, data)
     # Kernels are compiled once per installation, which is not what is measured here.
     in_child(write_images, replace(work.as_toy(), cases=1), folder / "first", data)
-    if name != "large":
-        ours(work, folder, "first", "warm")
+    ours(work, folder, "first", "warm")
 
     if name == "scaling":
         larger = replace(work, shape=tuple(round(size * 10 ** (1 / 3)) for size in work.shape))

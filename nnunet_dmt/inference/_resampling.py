@@ -95,7 +95,7 @@ class Resampler:
             position = ((np.arange(new) + 0.5) * float(scale)).astype(np.float32).astype(float)
         else:
             position = _source_coordinates(old, new) + 0.5
-        return np.clip(np.floor(position).astype(np.intp), 0, old - 1)
+        return np.asarray(np.floor(position).clip(0, old - 1), np.intp)
 
     def _along(self, volume: NDArray[Any], axes: Sequence[int]) -> NDArray[Any]:
         # Shrinking first leaves less to do for the other axes.

@@ -38,7 +38,8 @@ def _on_cpu(file: Path, runtime: Runtime, stage: Stage) -> Network:
     options = _options(runtime)
     _share_one_arena()
     options.add_session_config_entry("session.use_env_allocators", "1")
-    options.enable_mem_pattern = False
+    # Both would hold on to buffers that the arena could hand out again.
+    options.enable_mem_pattern = options.enable_mem_reuse = False
     graph: str | bytes = str(file)
     if len(stage.patch_size) == 3 and stage.features >= _WIDE and find_spec("onnx"):
         from nnunet_dmt.inference._backends._planar import make_planar
