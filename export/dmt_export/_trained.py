@@ -116,9 +116,10 @@ class TrainedModel:
         with self.reading_plans():
             try:
                 build = recursive_find_trainer_class_by_name(name).build_network_architecture
-            except RuntimeError:
+            except (ImportError, RuntimeError) as error:
+                cause = f" ({error})" if isinstance(error, ImportError) else ""
                 raise DMTError(
-                    f"{self.folder} needs the trainer {name}, which is not installed. Put its "
+                    f"{self.folder} needs the trainer {name}, which was not found{cause}. Put its "
                     "folder on nnUNet_extTrainer or, if it uses the network in the plans, "
                     "export with --trainer nnUNetTrainer."
                 ) from None

@@ -115,7 +115,9 @@ class Resampler:
             return nearest
         winner = np.zeros_like(nearest)
         best = np.full(nearest.shape, -1, np.float32)
-        for label in np.unique(volume):
+        tied = np.zeros(nearest.shape, bool)
+        present = np.unique(volume)
+        for label in present:
             score = np.clip(self._along((volume == label).astype(np.float32), axes), 0, 1)
             if rule == "majority":
                 wins = score > 0.5 + _TIE
@@ -123,9 +125,36 @@ class Resampler:
                 score = (score * 1000).astype(np.float16).astype(np.float32)
                 wins = score > best
             else:
-                wins = (score > best + _TIE) | ((score > best - _TIE) & (nearest == label))
+                wins = score > best + _TIE
+                tied = ~wins & (tied | (score > best - _TIE))
             winner[wins] = label
             np.maximum(best, score, out=best)
+        if tied.any():
+            winner[tied] = self._break_ties(volume, present, np.nonzero(tied), nearest)
+        return winner
+
+    def _break_ties(
+        self,
+        volume: NDArray[np.int32],
+        present: NDArray[np.int32],
+        where: tuple[NDArray[np.intp], ...],
+        nearest: NDArray[np.int32],
+    ) -> NDArray[np.int32]:
+        """In nnU-Net the last bit of SciPy's float64 decides, so these few voxels go to SciPy.
+
+        Exact ties go to the nearest voxel's label if that is among them, and else to the lowest.
+        """
+        from scipy.ndimage import map_coordinates
+
+        axes = zip(volume.shape, nearest.shape, where, strict=True)
+        points = [_source_coordinates(old, new)[indices] for old, new, indices in axes]
+        closest = nearest[where]
+        winner, best = np.zeros_like(closest), np.full(closest.shape, -1.0)
+        for label in present:
+            indicator = (volume == label).view(np.uint8)
+            score = map_coordinates(indicator, points, float, self.spec.order, "nearest").clip(0, 1)
+            winner[(score > best) | ((score == best) & (closest == label))] = label
+            best = np.maximum(best, score)
         return winner
 
 

@@ -42,23 +42,13 @@ def test_long_axes_are_joined_from_blocks(new):
     np.testing.assert_allclose(resampler.values(volume), expected[0], atol=1e-5)
 
 
+@settings(max_examples=300)
 @given(grids, st.integers(0, 1), separations)
 def test_labels_are_nnunets(grid, order, separate):
     volume = np.random.default_rng(0).integers(-1, 3, grid[0], np.int32)
     expected = resample_data_or_seg_to_shape(volume[None], *grid[1:], True, order, 0, separate)[0]
     found = Resampler.between(Resampling(order=order, separate_z=separate), *grid).labels(volume)
-    # Where labels tie, nnU-Net's choice can hang on the last bit of a float64.
-    scores = np.stack(
-        [
-            resample_data_or_seg_to_shape(
-                1.0 * (volume[None] == k), *grid[1:], False, order, 0, separate
-            )[0]
-            for k in range(-1, 3)
-        ]
-    )
-    runner_up, best = np.sort(scores, axis=0)[-2:]
-    np.testing.assert_array_equal(found[best - runner_up > 1e-5], expected[best - runner_up > 1e-5])
-    np.testing.assert_allclose(np.take_along_axis(scores, found[None] + 1, 0)[0], best, atol=1e-5)
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_exact_ties_between_labels_fall_as_in_nnunet():
