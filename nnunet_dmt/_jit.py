@@ -35,6 +35,14 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
 
 
+def leaf(function: Function) -> Function:
+    """A helper for hot loops, which may not allocate, and so counts no references to its arrays.
+
+    As with `inlined`, keep it in its callers' file.
+    """
+    return cast(Function, numba.njit(function, _nrt=False, forceinline=True, error_model="numpy"))
+
+
 def _private_temporary_folder() -> str:
     """Empty when there is none. The cache holds pickles, so no one else may write to it."""
     uid = os.getuid() if hasattr(os, "getuid") else None

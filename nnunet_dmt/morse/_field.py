@@ -88,11 +88,8 @@ class Field:
         """Indices that put ascending `positions` from high to low (sign 1) or the reverse (-1)."""
         heights = self.heights[positions]
         if heights.dtype == np.float32:
-            rising = _sort_keys(heights.view(np.int32))
-            rising.sort()
-        else:
-            rising = np.argsort(heights, kind="stable")
-        return rising[::-sign].astype(np.int32)
+            return _radix_order(heights.view(np.int32), sign)
+        return np.argsort(heights, kind="stable")[::-sign].astype(np.int32)
 
     def image_indices(self, positions: Positions) -> Positions:
         """Flat indices into the image that the field was made from."""
@@ -156,10 +153,24 @@ def _spans_over(land: Positions) -> Positions:
 
 
 @kernel
-def _sort_keys(float_bits: NDArray[np.int32]) -> NDArray[np.int64]:
-    """Integers that sort as (height, index), which is far faster than an indirect sort."""
-    keys = np.empty(len(float_bits), np.int64)
-    for index in range(len(float_bits)):
+def _radix_order(float_bits: NDArray[np.int32], sign: int) -> Positions:
+    """A stable argsort of float32, reversed for sign 1, in three passes of 11 bits."""
+    size = len(float_bits)
+    keys, spare = np.empty(size, np.uint64), np.empty(size, np.uint64)
+    starts = np.zeros((3, 2049), np.uint32)
+    for index in range(size):
         bits = np.int64(float_bits[index])
-        keys[index] = ((bits if bits >= 0 else -(bits & 0x7FFFFFFF)) << 32) | index
-    return keys
+        key = (bits if bits >= 0 else -(bits & 0x7FFFFFFF)) + (1 << 31)
+        keys[index] = np.uint64(key) << np.uint64(32) | np.uint64(index)
+        for digit in range(3):
+            starts[digit, (key >> 11 * digit & 2047) + 1] += 1
+    for digit in range(3):
+        if starts[digit].max() == size:
+            continue
+        slots, shift = starts[digit].cumsum(), np.uint64(32 + 11 * digit)
+        for packed in keys:
+            value = packed >> shift & np.uint64(2047)
+            spare[slots[value]] = packed
+            slots[value] += 1
+        keys, spare = spare, keys
+    return keys[::-sign].astype(np.int32)

@@ -44,6 +44,7 @@ class Links(NamedTuple):
     pieces: NDArray[np.uint8]
     cycles: NDArray[np.uint8]  # Independent cycles of the link, before cubes fill any.
     root: NDArray[np.uint8]  # [graph, direction]: the direction that stands for its piece.
+    piece: NDArray[np.uint8]  # [graph, direction]: the bits of the directions in its piece.
     parent: NDArray[np.uint8]  # [graph, direction]: the next direction towards that root.
     spare_squares: NDArray[np.uint32]  # The bits of the squares that `parent` does not use.
 
@@ -62,6 +63,7 @@ def _tabulate(
     NDArray[np.uint8],
     NDArray[np.uint8],
     NDArray[np.uint8],
+    NDArray[np.uint8],
     NDArray[np.uint32],
 ]:
     """Grow a spanning forest of each link graph."""
@@ -69,6 +71,7 @@ def _tabulate(
     pieces, cycles = np.zeros(_GRAPH_COUNT, np.uint8), np.zeros(_GRAPH_COUNT, np.uint8)
     root, parent = np.zeros((_GRAPH_COUNT, 6), np.uint8), np.zeros((_GRAPH_COUNT, 6), np.uint8)
     spare_squares = np.zeros(_GRAPH_COUNT, np.uint32)
+    piece = np.zeros((_GRAPH_COUNT, 6), np.uint8)
     number = 0
     for star in range(1, GRAPH_BITS + 1):
         needed = 0
@@ -84,7 +87,7 @@ def _tabulate(
                 continue
             pieces[number] += 1
             root[number, start] = parent[number, start] = start
-            reached |= 1 << start
+            before, reached = reached, reached | 1 << start
             for _ in range(5):
                 for bit in range(FIRST_SQUARE, FIRST_CUBE):
                     old, new = squares[bit - FIRST_SQUARE, 0], squares[bit - FIRST_SQUARE, 1]
@@ -94,7 +97,10 @@ def _tabulate(
                         root[number, new], parent[number, new] = start, old
                         reached |= 1 << new
                         unused ^= 1 << bit
+            for direction in range(6):
+                if (reached ^ before) >> direction & 1:
+                    piece[number, direction] = reached ^ before
         spare_squares[number] = unused
         for bit in range(FIRST_SQUARE, FIRST_CUBE):
             cycles[number] += unused >> bit & 1
-    return graph, pieces, cycles, root, parent, spare_squares
+    return graph, pieces, cycles, root, piece, parent, spare_squares

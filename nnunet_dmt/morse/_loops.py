@@ -16,7 +16,7 @@ loop's fate is open, which is usually long before the noise of the background.
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._jit import inlined, kernel
+from nnunet_dmt._jit import kernel, leaf
 from nnunet_dmt.morse._field import Heights, Levels, Positions
 from nnunet_dmt.morse._links import (
     FIRST_CUBE,
@@ -35,11 +35,11 @@ _UNKNOWN, _EMPTY = 0, 1
 _SIDES, _SQUARES = np.array(SIDES), np.array(SQUARES)
 
 
-def lasting_loops(sweep: Sweep, epsilon: float, sea_level: float = 0.0) -> Edges:
-    """The closures of persistence above `epsilon`. Loops around the sea end at `sea_level`."""
+def lasting_loops(sweep: Sweep, epsilon: float) -> Edges:
+    """The closures of persistence above `epsilon`. Loops around the sea end at likelihood 0."""
     field, closures = sweep.field, sweep.closures
     births, deaths = field.levels(closures.saddle), field.levels(sweep.rings)
-    bottom = deaths.min(initial=1.0) if field.land is None else sea_level
+    bottom = deaths.min(initial=1.0) if field.land is None else 0.0
     lasting = births - bottom > epsilon
     if not lasting.any():
         return closures.where(lasting)
@@ -63,14 +63,14 @@ def lasting_loops(sweep: Sweep, epsilon: float, sea_level: float = 0.0) -> Edges
     return closures.where(lasting)
 
 
-@inlined
+@leaf
 def _edge(position: int, direction: int, steps: NDArray[np.int64]) -> int:
     """An edge's place in the memo, by its first voxel in memory and its axis."""
     first = position + (0 if direction & 1 else steps[direction])
     return first * (len(steps) >> 1) + (direction >> 1)
 
 
-@inlined
+@leaf
 def _critical_squares(star: int, spare: int, basis: NDArray[np.int64]) -> int:
     """Of the squares that close a cycle in the link, those that its cubes do not cancel."""
     count, critical = 0, spare
@@ -86,7 +86,7 @@ def _critical_squares(star: int, spare: int, basis: NDArray[np.int64]) -> int:
     return critical
 
 
-@kernel
+@leaf
 def _add(pool: Positions, a: int, b: int, oldest: int, reduced: Positions) -> int:
     """The sum of two chains, less the closures that are too old or known to bound.
 
@@ -110,7 +110,7 @@ def _add(pool: Positions, a: int, b: int, oldest: int, reduced: Positions) -> in
     return int(start - 1)
 
 
-@inlined
+@leaf
 def _length(pool: Positions, chain: int) -> int:
     return 1 if chain < 0 else int(pool[chain])
 
@@ -123,7 +123,7 @@ def _doubled(array: NDArray[np.integer]) -> NDArray[np.integer]:
     return larger
 
 
-@kernel
+@leaf
 def _follow(
     heights: Heights,
     cells: NDArray[np.uint32],

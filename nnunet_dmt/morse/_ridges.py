@@ -17,12 +17,10 @@ from nnunet_dmt.morse._team import Team
 _ON_RIDGE = 8
 
 
-def ridges(sweep: Sweep, epsilon: float, team: Team, sea_level: float = 0.0) -> Positions:
+def ridges(sweep: Sweep, epsilon: float, team: Team) -> Positions:
     """The positions on S1(epsilon), each once, for a sweep from above."""
     field = sweep.field
-    loops, forest = team.both(
-        lambda: lasting_loops(sweep, epsilon, sea_level), lambda: cancel(sweep, epsilon)
-    )
+    loops, forest = team.both(lambda: lasting_loops(sweep, epsilon), lambda: cancel(sweep, epsilon))
     starts = []
     for edges in (sweep.merges.where(sweep.persistence > epsilon), loops):
         starts += [edges.saddle, (edges.saddle + field.steps[edges.direction]).astype(np.int32)]

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._jit import inlined, kernel
+from nnunet_dmt._jit import kernel, leaf
 from nnunet_dmt.morse._field import Field, Positions
 
 
@@ -67,7 +67,7 @@ def _runs_between(positions: Positions, row_starts: NDArray[np.int64], width: in
     return runs[:count].copy()
 
 
-@inlined
+@leaf
 def _find(parent: Positions, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]

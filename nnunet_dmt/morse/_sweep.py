@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._jit import inlined, kernel
+from nnunet_dmt._jit import kernel, leaf
 from nnunet_dmt.morse._field import Field, Heights, Levels, Positions
 from nnunet_dmt.morse._links import GRAPH_BITS, Links, links
 from nnunet_dmt.morse._runs import components, paint, runs_between
@@ -19,6 +19,7 @@ from nnunet_dmt.morse._stars import STEEPEST_SHIFT, classify
 from nnunet_dmt.morse._team import Team
 
 NO_BASIN = 0
+_LOWEST_BIT = np.array([(bits & -bits).bit_length() - 1 for bits in range(64)])
 
 
 class Edges(NamedTuple):
@@ -40,6 +41,7 @@ class Sweep:
     sign: int
     cells: NDArray[np.uint32]
     rings: Positions
+    sea: Positions  # Its runs, in a sweep from below.
     summits: Positions  # By basin. Basins count from 1, the oldest first.
     basin: Positions  # By position; known on every path that has been climbed.
     merges: Edges
@@ -49,9 +51,9 @@ class Sweep:
     def basins_at(self, positions: Positions) -> Positions:
         return _basins_at(positions, self.cells, self.field.steps, self.basin)
 
-    def climb_all(self, spans: Positions) -> None:
-        """Fill in `basin`. Threads may do so at once, since they can only write equal values."""
-        _climb_all(self.field.heights, spans, self.cells, self.field.steps, self.basin)
+    def relabel(self, spans: Positions, names: Positions, out: Positions) -> None:
+        """Give each voxel its basin's name. Threads that climb at once can only agree."""
+        _relabel(self.field.heights, spans, self.cells, self.field.steps, self.basin, names, out)
 
     def unmerged(self) -> Positions:
         """The basins whose components outlast the sweep: one, unless the sea parts them."""
@@ -63,7 +65,7 @@ class Sweep:
 def sweep(field: Field, sign: int, team: Team) -> Sweep:
     stars = classify(field, sign, team)
     basin = np.zeros(field.heights.size, np.int32)
-    seas = np.empty(0, np.int32)
+    seas, runs = np.empty(0, np.int32), np.empty((0, 2), np.int32)
     if sign < 0 and field.land is not None:
         runs = runs_between(field, field.land)
         piece = components(field, runs, full=False)
@@ -87,11 +89,11 @@ def sweep(field: Field, sign: int, team: Team) -> Sweep:
     persistence = sign * (field.levels(summits[merges.younger]) - field.levels(merges.saddle))
     closures = edges.where((edges.younger == NO_BASIN) & (sign > 0))
     return Sweep(
-        field, sign, stars.cells, stars.rings, summits, basin, merges, persistence, closures
+        field, sign, stars.cells, stars.rings, runs, summits, basin, merges, persistence, closures
     )
 
 
-@inlined
+@leaf
 def _climb(
     start: int, cells: NDArray[np.uint32], steps: NDArray[np.int64], basin: Positions
 ) -> int:
@@ -119,51 +121,44 @@ def _basins_at(
 
 
 @kernel
-def _climb_all(
+def _relabel(
     heights: Heights,
     spans: Positions,
     cells: NDArray[np.uint32],
     steps: NDArray[np.int64],
     basin: Positions,
+    names: Positions,
+    out: Positions,
 ) -> None:
+    """Two steps without a branch reach a known basin from most voxels."""
+    strides = np.zeros(8, np.int64)
+    strides[: len(steps)] = steps
     for span in range(len(spans)):
-        for position in range(spans[span, 0], spans[span, 1]):
-            if heights[np.uint64(position)] > -np.inf:
-                _climb(position, cells, steps, basin)
+        for position in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
+            if heights[position] > -np.inf:
+                ahead = np.int64(position)
+                for _ in range(2):
+                    stride = strides[np.uint32(cells[np.uint64(ahead)] >> STEEPEST_SHIFT)]
+                    ahead += stride * (basin[np.uint64(ahead)] == NO_BASIN)
+                found = basin[position] = _climb(ahead, cells, steps, basin)
+                out[position] = names[np.uint32(found)]
 
 
-@inlined
-def _steepest_of_each_piece(
-    heights: Heights,
-    sign: np.floating,
-    saddle: int,
-    star: int,
-    steps: NDArray[np.int64],
-    roots: NDArray[np.uint8],
-    graph: int,
-    found: NDArray[np.int64],
+@leaf
+def _steepest_among(
+    directions: int, heights: Heights, sign: np.floating, saddle: int, steps: NDArray[np.int64]
 ) -> int:
-    """Put into `found` the steepest direction of each piece of a link, steepest first."""
-    count = 0
-    for direction in range(len(steps)):
-        if star >> direction & 1:
-            height, slot = sign * heights[saddle + steps[direction]], count
-            while slot > 0:
-                rival = steps[found[slot - 1]]
-                other = sign * heights[saddle + rival]
-                if other > height or (other == height and sign * (rival - steps[direction]) > 0):
-                    break
-                found[slot] = found[slot - 1]
-                slot -= 1
-            found[slot] = direction
-            count += 1
-    kept = seen = 0
-    for slot in range(count):
-        piece = 1 << roots[graph, found[slot]]
-        found[kept] = found[slot]
-        kept += seen & piece == 0
-        seen |= piece
-    return kept
+    """The direction, of those whose bits are set, in which the sweep came earliest."""
+    best = _LOWEST_BIT[directions]
+    rest = directions & (directions - 1)
+    while rest:
+        other = _LOWEST_BIT[rest]
+        rest &= rest - 1
+        rise = sign * heights[np.uint64(saddle + steps[other])]
+        record = sign * heights[np.uint64(saddle + steps[best])]
+        wins = (rise > record) | ((rise == record) & (sign * (steps[other] - steps[best]) > 0))
+        best = other if wins else best
+    return int(best)
 
 
 @kernel
@@ -182,24 +177,29 @@ def _cross(
     edge. Sweeps from above read the rows backwards, so for them the steeper edge is listed later.
     """
     crossings = np.empty((5 * len(saddles), 4), np.int32)
-    found = np.empty(6, np.int64)
-    roots, graph_of = tables.root, tables.graph
+    piece, graph_of = tables.piece, tables.graph
     count = 0
     for saddle in saddles:
-        star = np.int64(cells[saddle])
-        graph = graph_of[star & GRAPH_BITS]
-        pieces = _steepest_of_each_piece(heights, sign, saddle, star, steps, roots, graph, found)
+        star = cells[np.uint64(saddle)]
+        graph = graph_of[np.uint32(star & GRAPH_BITS)]
+        others = np.int64(star & 63 & ~piece[graph, np.uint32(star >> STEEPEST_SHIFT)])
         near = _climb(saddle, cells, steps, basin)
-        for slot in range(1, pieces):
-            direction = found[pieces - slot if sign > 0 else slot]
+        first = count
+        while others:
+            direction = _steepest_among(others, heights, sign, saddle, steps)
+            others &= ~piece[graph, direction]
             far = _climb(saddle + steps[direction], cells, steps, basin)
             crossings[count, 0], crossings[count, 1] = saddle, direction
             crossings[count, 2], crossings[count, 3] = near, far
-            count += sign > 0 or near != far  # Sweeps from below have no use for loops.
-    return crossings[:count].copy()
+            count += (sign > 0) | (near != far)  # Sweeps from below have no use for loops.
+        for low in range(first, (first + count) // 2 if sign > 0 else first):
+            high = first + count - 1 - low
+            crossings[low, 1], crossings[high, 1] = crossings[high, 1], crossings[low, 1]
+            crossings[low, 3], crossings[high, 3] = crossings[high, 3], crossings[low, 3]
+    return crossings[:count]
 
 
-@inlined
+@leaf
 def _find(parent: Positions, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from nnunet_dmt._jit import kernel
 from nnunet_dmt.morse._field import SPAN, Heights, Positions
 from nnunet_dmt.morse._forest import cancel
+from nnunet_dmt.morse._runs import paint
 from nnunet_dmt.morse._sweep import Sweep
 from nnunet_dmt.morse._team import Team
 
@@ -15,11 +16,10 @@ def walls(sweep: Sweep, epsilon: float, team: Team) -> Positions:
     if not (sweep.persistence > epsilon).any():
         return np.empty(0, np.int32)
     field, chunks, steps = sweep.field, sweep.field.chunks(), sweep.field.steps
-    forest, _ = team.both(lambda: cancel(sweep, epsilon), lambda: team.map(sweep.climb_all, chunks))
-    parts = team.map(
-        lambda spans: _divides(field.heights, spans, sweep.cells, steps, sweep.basin, forest.root),
-        chunks,
-    )
+    root, tree = cancel(sweep, epsilon).root, np.zeros_like(sweep.basin)
+    paint(sweep.sea, root[sweep.basin[sweep.sea[:, 0]]], tree)
+    team.map(lambda spans: sweep.relabel(spans, root, tree), chunks)
+    parts = team.map(lambda spans: _divides(field.heights, spans, sweep.cells, steps, tree), chunks)
     return np.concatenate(parts)
 
 
@@ -29,8 +29,7 @@ def _divides(
     spans: Positions,
     cells: NDArray[np.uint32],
     steps: NDArray[np.int64],
-    basin: Positions,
-    root: Positions,
+    tree: Positions,
 ) -> Positions:
     """In a sweep from below, a star's edge bits point at the voxel's lower neighbours."""
     found = np.empty(len(spans) * SPAN + 1, np.int32)
@@ -40,11 +39,12 @@ def _divides(
         start = np.uint64(spans[span, 0])
         length = np.uint64(spans[span, 1] - spans[span, 0])
         for i in range(length):
-            own[i], differing[i] = root[np.uint32(basin[start + i])], 0
+            own[i], differing[i] = tree[start + i], 0
         for direction in range(len(steps)):
             other = np.uint64(spans[span, 0] + steps[direction])
+            bit = np.uint32(1 << direction)
             for i in range(length):
-                differing[i] |= (root[np.uint32(basin[other + i])] != own[i]) << direction
+                differing[i] |= bit if tree[other + i] != own[i] else np.uint32(0)
         for i in range(length):
             found[np.uint64(count)] = start + i
             count += (differing[i] & cells[start + i] != 0) & (heights[start + i] > -np.inf)

@@ -1,10 +1,10 @@
-import morse_reference as reference
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, sparse, special
 
+import morse_reference as reference
 from nnunet_dmt import morse_mask
 from nnunet_dmt.morse._field import Field
 from nnunet_dmt.morse._loops import lasting_loops

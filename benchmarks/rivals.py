@@ -1,0 +1,35 @@
+"""Other topology losses, each as a function of two-class logits and labels (B, 1, ...)."""
+
+import numpy as np
+import torch
+from skimage.morphology import dilation, skeletonize
+from torch.nn.functional import cross_entropy
+
+
+def from_topolosses(name, **options):
+    from topolosses import losses
+
+    loss = getattr(losses, name)(softmax=True, use_base_loss=False, **options)
+    return lambda logits, labels: loss(logits, torch.cat([labels == 0, labels == 1], 1).float())
+
+
+def skeleton_recall(logits, labels):
+    """Kirchhoff et al. 2024: soft recall on the label's skeleton, widened by two voxels."""
+    masks = labels[:, 0].numpy() > 0
+    tubes = torch.from_numpy(np.stack([dilation(dilation(skeletonize(m))) & m for m in masks]))
+    return -((logits.softmax(1)[:, 1] * tubes).sum() + 1e-5) / (tubes.sum() + 1e-5)
+
+
+def reweighted_entropy(logits, labels):
+    """The paper's control: more cross-entropy on all of the structure, critical or not."""
+    return (cross_entropy(logits, labels[:, 0].long(), reduction="none") * labels[:, 0]).mean()
+
+
+# By name: how to make the loss, and the weights to choose from.
+RIVALS = {
+    "clDice": (lambda: from_topolosses("CLDiceLoss", iter_=5, batch=True), (0.3, 1, 3)),
+    "Skeleton Recall": (lambda: skeleton_recall, (0.1, 0.3, 1)),
+    "re-weighted CE": (lambda: reweighted_entropy, (0.3, 1, 3)),
+    "Betti matching": (lambda: from_topolosses("BettiMatchingLoss"), (0.01, 0.03, 0.1)),
+    "TopoLoss": (lambda: from_topolosses("HutopoLoss"), (0.01, 0.03, 0.1)),
+}

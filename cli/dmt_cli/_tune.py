@@ -1,0 +1,68 @@
+from typing import Annotated
+
+import typer
+
+from dmt_cli._console import err, out
+from dmt_cli._tables import print_table
+from dmt_cli._train_options import (
+    Configuration,
+    Dataset,
+    Device,
+    DeviceOption,
+    Fold,
+    PlansName,
+    Trainer,
+    numbers,
+)
+
+
+def tune(
+    dataset: Dataset,
+    configuration: Configuration,
+    fold: Fold,
+    epsilon: Annotated[
+        str | None, typer.Option(help="Values to try.  [default: 0.1,0.2,0.3]")
+    ] = None,
+    beta: Annotated[
+        str | None, typer.Option(help="Values to try.  [default: half, once and twice the planned]")
+    ] = None,
+    epochs: Annotated[
+        int | None, typer.Option(min=1, help="Of each branch.  [default: 2% of a training]")
+    ] = None,
+    write: Annotated[
+        bool, typer.Option("--write", help="Put the winner into dmt_plans.json.")
+    ] = False,
+    trainer: Trainer = "nnUNetTrainerDMT",
+    plans: PlansName = "nnUNetPlans",
+    device: DeviceOption = Device.auto,
+) -> None:
+    """Compare values of epsilon and beta in short runs from one warm-up."""
+    epsilons, betas = numbers(epsilon, "--epsilon"), numbers(beta, "--beta")
+    if max(epsilons, default=0) > 1:
+        raise typer.BadParameter("--epsilon is a difference of likelihoods, so at most 1.")
+
+    from nnunet_dmt.training import _tuning
+    from nnunet_dmt.training._launch import Job
+
+    job = Job.find(dataset, configuration, fold, trainer=trainer, plans=plans, device=device.value)
+    rows, folder = _tuning.tune(
+        job, epsilons=epsilons, betas=betas, epochs=epochs, announce=err.print
+    )
+    columns = {
+        "run": "run",
+        "epsilon": "epsilon",
+        "beta": "beta",
+        "dice": "Dice",
+        "betti_matching_error": "matching error by dimension",
+        "relative_error": "relative",
+    }
+    print_table(
+        [*columns.values(), ""],
+        ([*(row[key] for key in columns), "best" if row["best"] else ""] for row in rows),
+    )
+    out.print(f"Validation cases, full connectivity. Plot: {folder / 'tune.png'}")
+    if rows[0]["best"]:
+        out.print("No run beat the control at its Dice, so the plans stay as they are.")
+    elif write:
+        winner = next(row for row in rows if row["best"])
+        out.print(f"Wrote the best values to {_tuning.write_winner(job, winner)}")

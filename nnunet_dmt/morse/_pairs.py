@@ -1,0 +1,75 @@
+"""The persistence pairs of a prediction that its label does not account for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._jit import kernel
+from nnunet_dmt.morse._field import Heights, Positions
+from nnunet_dmt.morse._runs import components, runs_between, runs_of
+from nnunet_dmt.morse._sweep import Sweep
+
+NO_SADDLE = -1
+
+
+class Pairs(NamedTuple):
+    """Flat image indices. An island's pair ends in the sea, and has NO_SADDLE for `low`."""
+
+    high: Positions
+    low: Positions
+
+
+def false_pairs(sweep: Sweep, label: Positions, threshold: float) -> Pairs:
+    """The pairs of persistence above `threshold` whose younger side is unexplained.
+
+    Every component of the label (of its background, in a sweep from below) explains the basin that
+    holds its best-predicted voxel, and a component inherits what it absorbs. The label is taken
+    with full connectivity and its background with face connectivity, as in the scores.
+    """
+    field, merges = sweep.field, sweep.merges
+    runs = runs_of(label) if sweep.sign > 0 else runs_between(field, label)
+    piece = components(field, runs, full=sweep.sign > 0)
+    pieces = int(piece.max(initial=-1)) + 1
+    best = _best_voxels(field.heights, float(sweep.sign), runs, piece, pieces)
+    explained = np.zeros(len(sweep.summits), bool)
+    explained[sweep.basins_at(best)] = True
+    unexplained = ~_inherit(merges.younger, merges.older, explained)
+    false = merges.where(unexplained & (sweep.persistence > threshold))
+    summits, saddles = map(field.image_indices, (sweep.summits[false.younger], false.saddle))
+    if sweep.sign < 0:
+        return Pairs(saddles, summits)
+    unmerged = sweep.unmerged()
+    islands = sweep.summits[unmerged[~explained[unmerged]]]
+    islands = field.image_indices(islands[field.levels(islands) > threshold])
+    return Pairs(
+        np.concatenate([summits, islands]),
+        np.concatenate([saddles, np.full(len(islands), NO_SADDLE, np.int32)]),
+    )
+
+
+@kernel
+def _best_voxels(
+    heights: Heights, sign: float, runs: Positions, piece: Positions, pieces: int
+) -> Positions:
+    best, record = np.zeros(pieces, np.int32), np.full(pieces, -np.inf)
+    for run in range(len(runs)):
+        own = piece[run]
+        for position in range(runs[run, 0], runs[run, 1]):
+            if record[own] == np.inf:  # The sea, which nothing can beat.
+                break
+            if sign * heights[position] > record[own]:
+                best[own], record[own] = position, sign * heights[position]
+    return best
+
+
+@kernel
+def _inherit(
+    younger: Positions, older: Positions, explained: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """Pass `explained` on at each merge, in place, and tell whether its younger side had it."""
+    had = np.empty(len(younger), np.bool_)
+    for merge in range(len(younger)):
+        had[merge] = explained[younger[merge]]
+        explained[older[merge]] |= had[merge]
+    return had

@@ -1,0 +1,71 @@
+"""All that the loss needs of one class in one patch, from one sweep in each direction."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._jit import kernel
+from nnunet_dmt.morse._field import Field, Positions
+from nnunet_dmt.morse._mask import SIGNS, Structures, structure, without_flat_axes
+from nnunet_dmt.morse._pairs import Pairs, false_pairs
+from nnunet_dmt.morse._sweep import sweep
+from nnunet_dmt.morse._team import Team
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Log-odds and labels at the ascending flat `indices`. All else is true, sure background."""
+
+    shape: tuple[int, ...]
+    indices: Positions
+    logits: NDArray[np.float32]
+    labels: NDArray[np.bool_]
+
+
+class Critical(NamedTuple):
+    mask: Positions  # Flat indices, each once.
+    pairs: Pairs
+
+
+def critical_voxels(
+    patch: Patch, epsilon: float, structures: Structures, pair_threshold: float | None, team: Team
+) -> Critical:
+    """The Morse mask, and the false pairs above `pair_threshold` unless that is None."""
+    shape = without_flat_axes(patch.shape)
+    if len(patch.indices) == math.prod(shape):
+        field = Field.dense(patch.logits.reshape(shape), in_logits=True)
+        label = np.flatnonzero(np.pad(patch.labels.reshape(shape), 1)).astype(np.int32)
+    else:
+        field = Field.sparse(shape, patch.indices, patch.logits)
+        assert field.land is not None
+        label = field.land[patch.labels]
+    nothing = np.empty(0, np.int32)
+
+    def from_one_side(sign: int) -> tuple[Positions, Pairs]:
+        swept = sweep(field, sign, team)
+        if pair_threshold is None:
+            return structure(swept, epsilon, team), Pairs(nothing, nothing)
+        return team.both(
+            lambda: structure(swept, epsilon, team),
+            lambda: false_pairs(swept, label, pair_threshold),
+        )
+
+    masks, pairs = zip(*team.map(from_one_side, SIGNS[structures]), strict=True)
+    mask = _distinct(np.concatenate(masks), field.heights.size)
+    return Critical(
+        field.image_indices(mask), Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
+    )
+
+
+@kernel
+def _distinct(positions: Positions, size: int) -> Positions:
+    seen, kept = np.zeros(size // 8 + 1, np.uint8), np.empty(len(positions), np.int32)
+    count = 0
+    for position in positions:
+        kept[count] = position
+        count += not seen[position >> 3] >> (position & 7) & 1
+        seen[position >> 3] |= 1 << (position & 7)
+    return kept[:count]

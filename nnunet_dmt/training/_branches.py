@@ -1,0 +1,118 @@
+"""Short runs that branch off one warm-up, each in its own folder."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
+from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+from nnunetv2.utilities.label_handling.label_handling import convert_labelmap_to_one_hot
+from numpy.typing import NDArray
+
+from nnunet_dmt._documents import read_document
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.training import _checkpoints
+from nnunet_dmt.training._launch import Job
+from nnunet_dmt.training._trainer import nnUNetTrainerDMT
+
+
+class _WarmedUp(Exception):
+    pass
+
+
+def new_trainer(job: Job, folder: Path, kind: type[nnUNetTrainerDMT]) -> nnUNetTrainerDMT:
+    """A trainer for `job` that writes into `folder` alone."""
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def log_in_folder(self: nnUNetTrainerDMT, *words: object, **options: Any) -> None:
+        self.log_file = str(folder / "training_log.txt")
+        kind.print_to_log_file(self, *words, **options | {"also_print_to_console": False})
+
+    # The name decides which settings apply, and where a cascade finds its first stage.
+    quiet: Any = type(job.trainer, (kind,), {"print_to_log_file": log_in_folder})
+    plans = read_document(job.preprocessed / f"{job.plans}.json")
+    dataset_json = read_document(job.preprocessed / "dataset.json")
+    trainer: nnUNetTrainerDMT = quiet(plans, job.configuration, job.fold, dataset_json, job.device)
+    if not any(job.fold_folder.iterdir()):  # The constructor made it, and export would look in it.
+        job.fold_folder.rmdir()
+    trainer.output_folder = trainer.output_folder_base = str(folder)
+    return trainer
+
+
+def warm_up(trainer: nnUNetTrainerDMT) -> Path:
+    """Train until the warm-up ends, or resume doing so. Returns its checkpoint."""
+    folder = Path(trainer.output_folder)
+    if (folder / _checkpoints.WARMUP).exists():
+        return folder / _checkpoints.WARMUP
+    if (folder / "checkpoint_latest.pth").exists():
+        trainer.load_checkpoint(str(folder / "checkpoint_latest.pth"))
+    if trainer._warmup_epochs == 0:
+        if not trainer._settings.finetune_from:
+            raise DMTError("There is no warm-up to branch from. Raise DMT_WARMUP_EPOCHS.")
+        trainer.initialize()
+        _checkpoints.load_all_weights(
+            trainer._bare_network(), Path(trainer._settings.finetune_from)
+        )
+    begin_epoch = trainer.on_epoch_start
+
+    def stop_when_warm() -> None:
+        if trainer.current_epoch >= trainer._warmup_epochs:
+            raise _WarmedUp
+        begin_epoch()
+
+    trainer.on_epoch_start = stop_when_warm
+    try:
+        trainer.run_training()
+    except _WarmedUp:
+        trainer._save_between_epochs(folder / _checkpoints.WARMUP)
+        trainer.disable_checkpointing = True
+        trainer.on_train_end()
+    return folder / _checkpoints.WARMUP
+
+
+def branch(trainer: nnUNetTrainerDMT, checkpoint: Path, epochs: int, **changes: object) -> None:
+    """Train on from `checkpoint` for `epochs`, the learning rate falling from its value to zero."""
+    trainer.load_checkpoint(str(checkpoint))
+    start, settings = trainer.current_epoch, trainer._settings
+    left, left_in_branch = 1 - start / trainer.num_epochs, 1 - start / (start + epochs)
+    rate = trainer.initial_lr * (left / left_in_branch) ** trainer.lr_scheduler.exponent
+    changes = {"epochs": start + epochs, "learning_rate": rate, "finetune_from": None} | changes
+    trainer._adopt(settings.changed(**changes))
+    trainer.disable_checkpointing = True
+    trainer.run_training()
+
+
+def predictions(
+    trainer: nnUNetTrainer, cases: list[str], step_size: float = 0.5
+) -> Iterator[tuple[torch.Tensor, NDArray[np.integer[Any]]]]:
+    """Logits (C, ...) and labels of whole preprocessed cases, without mirroring."""
+    trainer.set_deep_supervision_enabled(False)
+    predictor = nnUNetPredictor(
+        step_size,
+        use_mirroring=False,
+        perform_everything_on_device=trainer.device.type == "cuda",
+        device=trainer.device,
+        allow_tqdm=False,
+    )
+    predictor.manual_initialization(
+        trainer.network,
+        trainer.plans_manager,
+        trainer.configuration_manager,
+        None,
+        trainer.dataset_json,
+        type(trainer).__name__,
+        None,
+    )
+    dataset = trainer.dataset_class(
+        trainer.preprocessed_dataset_folder, cases, trainer.folder_with_segs_from_previous_stage
+    )
+    for case in cases:
+        image, labels, previous, _ = dataset.load_case(case)
+        image, labels = np.array(image[:]), np.maximum(labels[:][0], 0)
+        if trainer.is_cascaded:
+            known = trainer.label_manager.foreground_labels
+            image = np.vstack([image, convert_labelmap_to_one_hot(previous[:], known, image.dtype)])
+        logits = predictor.predict_sliding_window_return_logits(torch.from_numpy(image)).cpu()
+        yield (logits[:, 0], labels[0]) if len(labels) == 1 else (logits, labels)

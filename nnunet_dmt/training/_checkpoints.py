@@ -1,0 +1,64 @@
+"""Our part of a checkpoint: plain data under one key, beside nnU-Net's own."""
+
+from pathlib import Path
+from typing import IO, Any, Literal
+
+import torch
+from pydantic import BaseModel
+
+from nnunet_dmt._atomic import atomic_file
+from nnunet_dmt._documents import validate
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.training._history import Epoch
+from nnunet_dmt.training._settings import Settings
+
+KEY = "dmt"
+WARMUP = "checkpoint_warmup.pth"
+
+
+class State(BaseModel):
+    format: Literal[1] = 1
+    settings: Settings
+    history: list[Epoch] = []
+
+
+def read(path: Path) -> dict[str, Any]:
+    """Checkpoints are pickles, here as in nnU-Net: load only those that you trust."""
+    if not path.is_file():
+        raise DMTError(f"There is no checkpoint {path}. Check the path.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=False)
+    except Exception as error:
+        raise DMTError(f"{path} cannot be loaded ({error}). Use another checkpoint.") from None
+    if not isinstance(checkpoint, dict) or "network_weights" not in checkpoint:
+        raise DMTError(f"{path} is no nnU-Net checkpoint. Use a fold's checkpoint_final.pth.")
+    return checkpoint
+
+
+def read_state(path: Path) -> State | None:
+    """None for the checkpoint of another trainer."""
+    content = read(path).get(KEY)
+    if content is None:
+        return None
+    if content["format"] > 1:
+        raise DMTError(f"{path} has format {content['format']}. Upgrade nnunet-dmt to resume it.")
+    return validate(State, content, path)
+
+
+def write(stock: IO[bytes], state: State, path: Path) -> None:
+    stock.seek(0)
+    checkpoint = torch.load(stock, map_location="cpu", weights_only=False)
+    with atomic_file(path) as partial:
+        torch.save(checkpoint | {KEY: state.model_dump()}, partial)
+
+
+def load_all_weights(network: torch.nn.Module, path: Path) -> None:
+    """Unlike nnU-Net's `-pretrained_weights`, this keeps the segmentation heads."""
+    weights, own = read(path)["network_weights"], network.state_dict()
+    for name in own.keys() | weights.keys():
+        if name not in own or name not in weights or own[name].shape != weights[name].shape:
+            raise DMTError(
+                f"{path} holds another network than these plans build ('{name}' differs). "
+                "Fine-tune with the plans, configuration and classes that it was trained with."
+            )
+    network.load_state_dict(weights)

@@ -1,0 +1,111 @@
+"""The topology term, for any PyTorch loop."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+from torch import Tensor, compiler, nn
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.morse import Structures, check_options
+from nnunet_dmt.training._ranks import cpus_of_this_rank
+from nnunet_dmt.training._targets import Batch, looks_one_hot
+from nnunet_dmt.training._term import PendingTerm, Recipe
+
+
+class DMTLoss(nn.Module):
+    """The weighted topology term. Add it to a pixel loss, once that alone has warmed up.
+
+    Each class is taken against the rest, and the classes are averaged. The term is `beta` times:
+
+    - the cross-entropy on the prediction's Morse ridges and walls, divided by the number of all
+      counted voxels (Hu et al., ICLR 2021), and
+    - with the objective "pairs", ten times the persistence of the components, holes and voids that
+      the label does not have, divided by the number of labelled voxels.
+
+    Args:
+        epsilon: Features of persistence at most this stay out of the mask, and those of at most a
+            tenth of it out of the pairs.
+        beta: The weight.
+        objective: "pairs" for both parts, or "paper" for the first alone.
+        structures: "ridges" and false components, "walls" and false holes or voids, or "both".
+        classes: The channels to apply it to. By default all but a softmax's background, channel 0.
+        regions: Whether the channels are overlapping sigmoids and not one softmax. By default they
+            are if the target has several channels. One channel is always a sigmoid.
+        ignore_label: Voxels with this target value get no gradient and are not counted. With
+            regions, an extra last target channel may mark them instead, as in nnU-Net.
+        exact: Sweep every voxel. By default, background that is predicted at 0.01 or less counts
+            as 0, which moves no persistence by more than 0.01.
+        threads: By default the cores that the process may use, shared among local DDP ranks.
+
+    Shape:
+        Logits (B, C, H, W) or (B, C, D, H, W), in any floating precision. The target is (B, 1, ...)
+        of labels, or (B, C, ...) of 0 and 1. The result is a scalar, NaN if the logits hold NaN.
+
+    Example:
+        >>> loss = pixel_loss(logits, target) + DMTLoss()(logits, target)  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        epsilon: float = 0.2,
+        beta: float = 3.0,
+        *,
+        objective: Literal["pairs", "paper"] = "pairs",
+        structures: Structures = "both",
+        classes: Sequence[int] | None = None,
+        regions: bool | None = None,
+        ignore_label: int | None = None,
+        exact: bool = False,
+        threads: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_options(epsilon, structures, threads)
+        if not 0 <= beta < math.inf:
+            raise DMTError(f"beta must be a finite number, 0 or more, but is {beta}.")
+        if objective not in ("pairs", "paper"):
+            raise DMTError(f"objective must be 'pairs' or 'paper', but is {objective!r}.")
+        if classes is not None and not len(classes):
+            raise DMTError("classes is empty. Name at least one channel, or leave it out.")
+        self.epsilon, self.beta = epsilon, beta
+        self._pairs, self._structures = objective == "pairs", structures
+        self._classes = None if classes is None else sorted({int(channel) for channel in classes})
+        self._regions, self._ignore_label = regions, ignore_label
+        self._exact, self._threads = exact, threads
+        self._first_batch = True
+
+    def forward(self, logits: Tensor, target: Tensor) -> Tensor:
+        term: Tensor = self._term(logits, target)
+        return term
+
+    def extra_repr(self) -> str:
+        return f"epsilon={self.epsilon}, beta={self.beta}"
+
+    # The sweeps depend on the data throughout, so torch.compile can only step around them.
+    @compiler.disable
+    def _term(self, logits: Tensor, target: Tensor) -> Tensor:
+        return self._start(logits, target).finish()[0]
+
+    def _start(self, logits: Tensor, target: Tensor) -> PendingTerm:
+        threads = self._threads or cpus_of_this_rank()
+        recipe = Recipe(
+            self.epsilon, self.beta, self._pairs, self._structures, self._exact, threads
+        )
+        return PendingTerm(self._batch(logits, target), recipe)
+
+    def _batch(self, logits: Tensor, target: Tensor) -> Batch:
+        batch = Batch.of(
+            logits,
+            target,
+            classes=self._classes,
+            regions=self._regions,
+            ignore_label=self._ignore_label,
+        )
+        # Only at first: later, a patch of regions may happen to look the same.
+        if self._first_batch and self._regions is None and looks_one_hot(batch.target):
+            raise DMTError(
+                "The target is one-hot, which could mean a softmax or regions. "
+                "Say which with DMTLoss(regions=False) or DMTLoss(regions=True)."
+            )
+        self._first_batch = False
+        return batch

@@ -1,0 +1,57 @@
+"""`dmt_plans.json`: what planning chose, and what the user chose instead."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from nnunet_dmt._atomic import write_json
+from nnunet_dmt._documents import read_document, validate
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.training._settings import Settings, checked, from_environment
+
+FILE_NAME = "dmt_plans.json"
+
+
+class Plans(BaseModel):
+    """Planning again rewrites all but `settings` and `configurations`, which are the user's."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    format: Literal[1] = 1
+    settings: dict[str, Any] = {}
+    configurations: dict[str, dict[str, Any]] = {}  # By "2d", or by "nnUNetTrainerDMT__2d".
+    planned: dict[str, Any] = {}
+    reasons: list[str] = []
+    warnings: list[str] = []
+    fingerprint: dict[str, Any] = {}
+
+    @classmethod
+    def read(cls, path: Path) -> "Plans":
+        content = read_document(path)
+        if isinstance(content.get("format"), int) and content["format"] > 1:
+            raise DMTError(f"{path} has format {content['format']}. Upgrade nnunet-dmt to read it.")
+        plans = validate(cls, content, path)
+        sections = {"planned": plans.planned, "settings": plans.settings, **plans.configurations}
+        for name, values in sections.items():
+            checked(values, f"{path}, under '{name}'")
+        return plans
+
+    def write(self, path: Path) -> None:
+        write_json(path, self.model_dump())
+
+    def settings_for(self, trainer: str, configuration: str, own: Mapping[str, Any]) -> Settings:
+        """From weakest to strongest: planned, the trainer's `own`, the user's, the variables."""
+        return validate(
+            Settings,
+            {
+                **self.planned,
+                **own,
+                **self.settings,
+                **self.configurations.get(configuration, {}),
+                **self.configurations.get(f"{trainer}__{configuration}", {}),
+                **from_environment(),
+            },
+            FILE_NAME,
+        )

@@ -1,0 +1,141 @@
+"""The paper's cross-validation of epsilon and beta, as short branches of one warm-up."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nnunet_dmt._atomic import atomic_file, write_json
+from nnunet_dmt._documents import read_document
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt.metrics import betti_matching_error
+from nnunet_dmt.training import _checkpoints
+from nnunet_dmt.training._branches import branch, new_trainer, predictions, warm_up
+from nnunet_dmt.training._dataset import foreground_classes
+from nnunet_dmt.training._launch import Job
+from nnunet_dmt.training._plans import FILE_NAME, Plans
+from nnunet_dmt.training._trainer import nnUNetTrainerDMT
+
+DICE_TOLERANCE = 0.005
+EPSILONS, BETA_FACTORS = (0.1, 0.2, 0.3), (0.5, 1.0, 2.0)
+_OBJECTIVE = {"objective", "structures", "classes", "pixel_loss", "exact"}
+
+Row = dict[str, Any]
+
+
+def tune(
+    job: Job,
+    *,
+    epsilons: Sequence[float] = (),
+    betas: Sequence[float] = (),
+    epochs: int | None = None,
+    announce: Callable[[str], None] = print,
+    score: Callable[[nnUNetTrainerDMT], Row] | None = None,
+) -> tuple[list[Row], Path]:
+    """Rows for the control, the planned values and the grid, and the folder that holds them.
+
+    Finished runs are kept, so an interrupted search goes on where it stopped.
+    """
+    kind = job.trainer_class()
+    if not issubclass(kind, nnUNetTrainerDMT):
+        raise DMTError(f"{job.trainer} has no epsilon or beta. Tune nnUNetTrainerDMT.")
+    if job.fold == "all":
+        raise DMTError("Fold 'all' has no validation cases to tune on. Choose a fold from 0 to 4.")
+    job.use_cores()
+    folder = job.model_folder / f"tune_fold_{job.fold}"
+    checkpoint = job.fold_folder / _checkpoints.WARMUP
+    if not checkpoint.exists():
+        announce(f"Warming up; the log is in {folder / 'warmup'}")
+        checkpoint = warm_up(new_trainer(job, folder / "warmup", kind))
+    with checkpoint.open("rb") as file:
+        origin = hashlib.file_digest(file, "sha256").hexdigest()
+
+    def run(name: str, **changes: object) -> Row:
+        trainer = new_trainer(job, folder / name, kind)
+        length = epochs or max(1, trainer.num_epochs // 50)
+        record = folder / name / "scores.json"
+        identity: Row = {"warmup": origin, "epochs": length}
+        objective = trainer._settings.model_dump(include=_OBJECTIVE)  # Today's, not the warm-up's.
+        identity |= objective
+        changes = objective | changes
+        if record.exists() and identity.items() <= (row := read_document(record)).items():
+            return row
+        announce(f"Training {name}: {length} epochs")
+        branch(trainer, checkpoint, length, **changes)
+        used = trainer._settings.model_dump(include={"epsilon", "beta"})
+        row = {"run": name, **used, **(score or validation_scores)(trainer), **identity}
+        write_json(record, row)
+        return row
+
+    rows = [run("control", beta=0), run("planned", epsilon=None, beta=None)]
+    betas = betas or [float(f"{factor * rows[1]['beta']:.3g}") for factor in BETA_FACTORS]
+    for epsilon, beta in product(epsilons or EPSILONS, betas):
+        rows.append(run(f"epsilon_{epsilon:g}_beta_{beta:g}", epsilon=epsilon, beta=beta))
+    rank(rows)
+    write_json(folder / "tune.json", {"format": 1, "connectivity": "full", "runs": rows})
+    _plot(rows, folder / "tune.png")
+    return rows, folder
+
+
+def validation_scores(trainer: nnUNetTrainerDMT) -> Row:
+    """Means over the fold's validation cases and the classes."""
+    manager, dice, errors = trainer.label_manager, [], []
+    for logits, labels in predictions(trainer, trainer.do_split()[1]):
+        segmentation = np.asarray(manager.convert_logits_to_segmentation(logits))
+        if manager.has_ignore_label:
+            segmentation[labels == manager.ignore_label] = 0
+        for values in foreground_classes(trainer.dataset_json).values():
+            predicted, true = np.isin(segmentation, values), np.isin(labels, values)
+            total = predicted.sum() + true.sum()
+            dice.append(2 * (predicted & true).sum() / total if total else 1.0)
+            errors.append((*betti_matching_error(predicted, true), 0)[: max(2, labels.ndim)])
+    dimensions = min(map(len, errors))
+    mean_errors = np.mean([error[:dimensions] for error in errors], axis=0)
+    return {"dice": float(np.mean(dice)), "betti_matching_error": mean_errors.tolist()}
+
+
+def rank(rows: list[Row]) -> None:
+    """Add `relative_error` and `best` to the rows, of which the first is the control.
+
+    Dimensions count different things, so each is taken relative to the control before averaging.
+    The best run has the lowest mean among those that keep the control's Dice.
+    """
+    control = rows[0]
+    for row in rows:
+        ratios = np.add(row["betti_matching_error"], 1) / np.add(control["betti_matching_error"], 1)
+        row["relative_error"] = float(ratios.mean())
+    eligible = [row for row in rows if row["dice"] >= control["dice"] - DICE_TOLERANCE]
+    best = min(eligible, key=lambda row: row["relative_error"])
+    for row in rows:
+        row["best"] = row is best
+
+
+def write_winner(job: Job, row: Row) -> Path:
+    path = job.preprocessed / FILE_NAME
+    plans = Plans.read(path)
+    section = plans.configurations.setdefault(f"{job.trainer}__{job.configuration}", {})
+    section |= {name: row[name] for name in ("epsilon", "beta") if row[name] is not None}
+    plans.write(path)
+    return path
+
+
+def _plot(rows: list[Row], path: Path) -> None:
+    control, planned, *grid = rows
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    titles = {"relative_error": "Betti matching error, relative to the control", "dice": "Dice"}
+    for axes, (key, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        for epsilon, marker in zip(
+            sorted({row["epsilon"] for row in grid}), "os^vDP" * len(grid), strict=False
+        ):
+            line = sorted((row["beta"], row[key]) for row in grid if row["epsilon"] == epsilon)
+            axes.plot(*zip(*line, strict=True), marker=marker, label=f"ε = {epsilon:g}")
+        axes.plot(planned["beta"], planned[key], "k*", markersize=14, label="planned")
+        axes.axhline(control[key], color="grey", linestyle="--", label="control, β = 0")
+        axes.set(xlabel="β", title=title)
+    axes.legend()
+    with atomic_file(path) as partial:
+        figure.savefig(partial)
