@@ -1,0 +1,75 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dmt_cli._console import err, out, progress
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt._folders import DEFAULT_ROOT, VARIABLES
+
+_MARK = "demo.log"
+_MODEL = f"{DEFAULT_ROOT}/nnUNet_results/Dataset001_vessels/nnUNetTrainerDMT__nnUNetPlans__2d"
+
+
+def demo(
+    folder: Annotated[
+        Path, typer.Option("--output", "-o", help="Where all of it goes. It replaces only a demo.")
+    ] = Path("dmt-demo"),
+    epochs: Annotated[int, typer.Option(min=2, help="Of 50 steps each.")] = 10,
+) -> None:
+    """Run the whole job on generated vessel images, in about three minutes."""
+    from nnunet_dmt.datasets._generated import write_vessel_images
+
+    _start_afresh(folder)
+    write_vessel_images(folder / "images", folder / "labels", range(40))
+    write_vessel_images(folder / "new_images", folder / "new_labels", range(40, 46))
+    err.print(f"Generated 46 images. In {folder}:")
+    schedule = f"--epochs {epochs} --warmup-epochs {epochs // 2} --iterations-per-epoch 50"
+    _run(folder, "convert images labels --dataset 1 --name vessels --labels vessel=255")
+    _run(folder, "plan 1 --small")
+    _run(folder, f"train 1 2d 0 {schedule}", epochs)
+    _run(folder, f"export {_MODEL} -o model")
+    report = _run(folder, "predict new_images -m model -o predictions")
+    out.print("\n" + report.rpartition("Report: ")[0], end="")
+    out.print(f"Report: {(folder / 'predictions' / 'report.html').resolve()}")
+
+
+def _start_afresh(folder: Path) -> None:
+    if folder.exists() and not (folder / _MARK).is_file() and any(folder.iterdir()):
+        raise DMTError(f"{folder} holds files that are not the demo's. Choose another with -o.")
+    for name in ("images", "labels", "new_images", "new_labels", DEFAULT_ROOT, "model", "predictions"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _MARK).write_text("")
+
+
+def _run(folder: Path, command: str, epochs: int = 0) -> str:
+    """The real command, apart from the user's own datasets and settings. Returns its output."""
+    err.print(f"$ dmt-cli {command}")
+    variables = {k: v for k, v in os.environ.items() if k not in VARIABLES and not k.startswith("DMT_")}
+    lines = []
+    with (
+        (folder / _MARK).open("a", encoding="utf-8") as log,
+        progress("Epochs") as advance,
+        subprocess.Popen(
+            [sys.executable, "-m", "dmt_cli", *command.split()],
+            cwd=folder,
+            env=variables | {"PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"},
+            stdout=subprocess.PIPE,
+            stderr=log,
+            encoding="utf-8",
+        ) as process,
+    ):
+        for line in process.stdout or ():
+            lines.append(line)
+            print(line, end="", file=log, flush=True)
+            if epoch := re.search(r": Epoch (\d+)", line):
+                advance(int(epoch[1]), epochs)
+    if process.returncode:
+        raise DMTError(f"`dmt-cli {command}` failed. Its messages are in {folder / _MARK}.")
+    return "".join(lines)

@@ -1,0 +1,51 @@
+"""Made-up vessel images for the demo: one branching tree each, faint in places."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+from scipy import ndimage
+
+SIZE = 128
+
+
+def write_vessel_images(images: Path, labels: Path, seeds: range) -> None:
+    for seed in seeds:
+        for folder, pixels in zip((images, labels), vessel_image(seed), strict=True):
+            folder.mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels).save(folder / f"vessels_{seed:02d}.png")
+
+
+def vessel_image(seed: int) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+    """An image, and its label in 0 and 255."""
+    random = np.random.default_rng(seed)
+    label = _tree(random)
+
+    def texture(scale: float) -> NDArray[np.float64]:
+        noise: NDArray[np.float64] = ndimage.gaussian_filter(random.normal(size=label.shape), scale)
+        return noise / noise.std()
+
+    contrast = np.clip(0.85 + 0.33 * texture(3), 0.15, 1)
+    vessels = ndimage.gaussian_filter(label * contrast, 0.8)
+    image = 70 + 110 * vessels + 10 * texture(14) + 6 * texture(1.5) + 9 * texture(0)
+    return np.clip(image, 1, 255).astype(np.uint8), label.astype(np.uint8) * 255
+
+
+def _tree(random: np.random.Generator) -> NDArray[np.bool_]:
+    rows, columns = np.indices((SIZE, SIZE))
+    label = np.zeros((SIZE, SIZE), bool)
+    tips = [(random.uniform(0.3, 0.7) * SIZE, 0.0, 0.0, 3.0)]
+    while tips:
+        y, x, heading, radius = tips.pop()
+        for _ in range(random.integers(22, 40)):
+            if not (0 <= y < SIZE and 0 <= x < SIZE):
+                break
+            label |= (rows - y) ** 2 + (columns - x) ** 2 <= radius**2
+            heading += random.normal(0, 0.07)
+            y, x = y + np.sin(heading), x + np.cos(heading)
+        else:
+            if radius > 1.4:
+                turns = random.uniform(0.3, 0.7, 2) * (-1, 1)
+                tips += [(y, x, heading + turn, 0.75 * radius) for turn in turns]
+    return np.rot90(label, random.integers(4))

@@ -1,0 +1,119 @@
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from nnunet_dmt import DMTError
+from nnunet_dmt.training import _ranks
+from nnunet_dmt.training._fingerprint import measure, summarise
+from nnunet_dmt.training._planning import choose, plan_topology
+from nnunet_dmt.training._plans import Plans
+from nnunet_dmt.training._settings import Settings
+from toy_datasets import edit_json
+
+Z, Y, X = np.indices((40, 40, 40)) - 20
+RADIUS = np.sqrt(Z**2 + Y**2 + X**2)
+
+
+@pytest.mark.parametrize(
+    ("mask", "form", "betti", "thickness"),
+    [
+        ((np.hypot(Y, X) - 14) ** 2 + Z**2 <= 4, "tube", [1, 1, 0], 3),
+        ((np.hypot(Y, X) <= 2) | (np.hypot(Y, Z) <= 2), "tube", [1, 0, 0], 5),
+        (np.abs(RADIUS - 16) <= 1.5, "sheet", [1, 0, 1], 3),
+        (RADIUS <= 6, "blob", [1, 0, 0], 13),
+        (np.abs(RADIUS[20] - 16) <= 1.5, "tube", [1, 1], 3),
+    ],
+)
+def test_fingerprint(mask, form, betti, thickness):
+    summary = summarise([measure(mask)])
+    assert (summary["form"], summary["betti_median"]) == (form, betti)
+    assert summary["thickness_voxels"] == pytest.approx(thickness, abs=2)
+
+
+def test_scattered_blobs_are_left_out_and_rare_classes_warm_up_longer():
+    def lesions(count):
+        seeds = np.zeros(X.shape, bool)
+        seeds[20, 20, 3 : 3 + 5 * count : 5] = True
+        return measure(ndimage.binary_dilation(seeds))
+
+    fingerprint = {
+        "vessel": summarise([measure(np.hypot(Y, X) <= 1)]),
+        "lesion": summarise([lesions(1), lesions(7)]),
+    }
+    planned, reasons = choose(fingerprint)
+    assert (planned["classes"], planned["warmup_fraction"]) == (["vessel"], 0.4)
+    assert "Left out" in reasons[1]
+
+
+def test_harmful_resampling_is_reported_with_a_spacing_that_avoids_it(dataset):
+    line = np.zeros((16, 16, 16), np.uint8)
+    line[np.arange(16), np.arange(16), np.arange(16)] = 1
+    for file in (dataset / "gt_segmentations").iterdir():
+        nib.save(nib.Nifti1Image(line, np.eye(4)), file)
+    edit_json(dataset / "dmt_plans.json", lambda plans: plans["settings"].update(beta=5))
+    plans = json.loads((dataset / "nnUNetPlans.json").read_text())
+    assert plan_topology(dataset, plans).warnings == []
+    plans["configurations"]["3d_fullres"]["spacing"] = [1.5] * 3
+    again = plan_topology(dataset, plans)
+    assert "--spacing 1,1,1 keeps it" in again.warnings[0]
+    assert again.settings == {"beta": 5}
+
+
+def test_the_users_values_win(monkeypatch):
+    plans = Plans(
+        planned={"epsilon": "auto", "beta": 1, "structures": "walls", "epochs": 5},
+        settings={"beta": 2, "epochs": 6},
+        configurations={"2d": {"epochs": 7, "exact": True}, "3d_fullres": {"beta": 9}},
+    )
+    monkeypatch.setenv("DMT_EXACT", "no")
+    found = plans.settings_for("nnUNetTrainerDMT", "2d", {"beta": 3, "pixel_loss": "ce"})
+    assert found == Settings(beta=2, structures="walls", epochs=7, pixel_loss="ce", exact=False)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_plans_as_windows_saves_them(tmp_path, encoding):
+    path = tmp_path / "dmt_plans.json"
+    path.write_bytes('{\r\n"format": 1, "settings": {"beta": 2}}'.encode(encoding))
+    assert Plans.read(path).settings == {"beta": 2}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"settings": {"epsilom": 0.1}}', "unknown key 'epsilom'"),
+        ('{"settings": {"epsilon": 7}}', "'epsilon' is 7"),
+        ('{"format": 2}', "Upgrade"),
+        ('{"settings": {', "not valid JSON"),
+    ],
+)
+def test_mistakes_in_the_plans_are_named(tmp_path, content, message):
+    (tmp_path / "dmt_plans.json").write_text(content)
+    with pytest.raises(DMTError, match=f"dmt_plans.json.*{message}"):
+        Plans.read(tmp_path / "dmt_plans.json")
+
+
+def test_a_mistake_in_a_variable_is_named(monkeypatch):
+    monkeypatch.setenv("DMT_BETA", "three")
+    with pytest.raises(DMTError, match="DMT_BETA"):
+        Plans().settings_for("nnUNetTrainerDMT", "2d", {})
+
+
+def test_schedules():
+    assert Settings().schedule() == (1000, 250, 0.01)
+    assert Settings(epochs=2).schedule()[:2] == (2, 1)
+    assert Settings(epochs=1).schedule()[:2] == (1, 0)
+    with pytest.raises(DMTError, match="DMT_WARMUP_EPOCHS"):
+        Settings(epochs=2, warmup_epochs=2).schedule()
+
+
+def test_ranks_share_the_cores(monkeypatch):
+    monkeypatch.setattr(_ranks, "usable_cpus", lambda: 16)
+    monkeypatch.setattr(_ranks.torch.cuda, "device_count", lambda: 4)
+    assert _ranks.cpus_of_this_rank() == 16
+    monkeypatch.setattr(_ranks, "world_size", lambda: 8)
+    assert _ranks.cpus_of_this_rank() == 4
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    assert _ranks.cpus_of_this_rank() == 8

@@ -1,0 +1,265 @@
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from nnunetv2.run.run_training import maybe_load_checkpoint
+from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+
+from nnunet_dmt import DMTError, DMTLoss
+from nnunet_dmt.training import _launch, _term, _tuning
+from nnunet_dmt.training._trainer import nnUNetTrainerDMT, nnUNetTrainerDMTPaper
+from toy_datasets import edit_json
+
+
+def make(dataset, kind=nnUNetTrainerDMT, configuration="3d_fullres", fold=0):
+    plans, description = (json.loads((dataset / f).read_text()) for f in ("nnUNetPlans.json", "dataset.json"))
+    return kind(plans | {"continue_training": False}, configuration, fold, description, torch.device("cpu"))
+
+
+def saved(trainer, name):
+    return torch.load(Path(trainer.output_folder) / f"checkpoint_{name}.pth", weights_only=False)
+
+
+def interrupt_at(trainer, epoch):
+    def start():
+        if trainer.current_epoch == epoch:
+            raise KeyboardInterrupt
+        type(trainer).on_epoch_start(trainer)
+
+    trainer.on_epoch_start = start
+    with pytest.raises(KeyboardInterrupt):
+        trainer.run_training()
+
+
+def first_batch(trainer):
+    trainer.on_train_start()
+    trainer.on_train_epoch_start()
+    batch = next(trainer.dataloader_train)
+    return trainer.network(batch["data"]), batch["target"]
+
+
+def test_the_term_follows_the_warm_up_and_the_best_checkpoint_does_too(dataset, monkeypatch):
+    (dataset / "dmt_plans.json").unlink()
+    trainer = make(dataset)
+    # The warm-up is made to look best by far.
+    monkeypatch.setattr(
+        trainer.logger,
+        "get_value",
+        lambda key, step, real=trainer.logger.get_value: (
+            1 - 0.4 * trainer.current_epoch if (key, step) == ("ema_fg_dice", -1) else real(key, step)
+        ),
+    )
+    trainer.run_training()
+    state = saved(trainer, "final")["dmt"]
+    assert [epoch["term"] > 0 for epoch in state["history"]] == [False, True, True]
+    assert 0 < state["history"][1]["mask_share"] < 1
+    assert len(state["history"][0]["betti_error"]) == 3
+    assert f"beta = {state['settings']['beta']}" in Path(trainer.log_file).read_text()
+    assert saved(trainer, "warmup")["current_epoch"] == 1
+    assert saved(trainer, "best")["current_epoch"] == 2
+    assert json.loads((dataset / "dmt_plans.json").read_text())["format"] == 1
+
+
+@pytest.mark.parametrize("epoch", [1, 3])
+def test_a_resumed_training_keeps_its_phase_and_settings(dataset, monkeypatch, epoch):
+    monkeypatch.setenv("DMT_EPOCHS", "4")
+    monkeypatch.setenv("DMT_WARMUP_EPOCHS", "2")
+    monkeypatch.setenv("DMT_EPSILON", "0.11")
+    first = make(dataset)
+    interrupt_at(first, epoch)
+    assert (Path(first.output_folder) / "checkpoint_best.pth").exists() == (epoch == 3)
+
+    monkeypatch.setenv("DMT_WARMUP_EPOCHS", "0")
+    for name in ("DMT_EPSILON", "DMT_EPOCHS"):
+        monkeypatch.delenv(name)
+    edit_json(dataset / "dmt_plans.json", lambda plans: plans["settings"].update(beta=77, pixel_loss="ce"))
+    second = make(dataset)
+    maybe_load_checkpoint(second, True, False)
+    second.run_training()
+    state = saved(second, "final")["dmt"]
+    assert [epoch["term"] > 0 for epoch in state["history"]] == [False, False, True, True]
+    assert (state["settings"]["epsilon"], state["settings"]["pixel_loss"]) == (0.11, "dice_ce")
+    assert state["settings"]["beta"] == first._settings.beta if epoch == 3 else state["settings"]["beta"] != 77
+    assert "warmup_epochs=0 is ignored" in Path(second.log_file).read_text()
+    assert second.logger.get_value("lrs", -1) == pytest.approx(0.01 * 0.25**0.9)
+
+
+def test_a_failed_save_leaves_the_last_checkpoint_whole(dataset, monkeypatch):
+    trainer = make(dataset)
+    interrupt_at(trainer, 1)
+    real = torch.save
+
+    def until_the_disk_is_full(content, target):
+        real(content, target)
+        if isinstance(target, Path):
+            target.write_bytes(b"half")
+            raise OSError("full")
+
+    monkeypatch.setattr(torch, "save", until_the_disk_is_full)
+    with pytest.raises(OSError, match="full"):
+        trainer.save_checkpoint(f"{trainer.output_folder}/checkpoint_latest.pth")
+    assert saved(trainer, "latest")["current_epoch"] == 1
+
+
+def test_the_loss_is_nnunets_plus_the_term_at_full_resolution(dataset, monkeypatch):
+    for name, value in {"WARMUP_EPOCHS": "0", "EPSILON": "0.1", "BETA": "2", "CLASSES": "right"}.items():
+        monkeypatch.setenv(f"DMT_{name}", value)
+    trainer = make(dataset)
+    output, target = first_batch(trainer)
+    stock = nnUNetTrainer._build_loss(trainer)(output, target)
+    expected = stock + DMTLoss(0.1, 2, classes=[2])(output[0], target[0])
+    torch.testing.assert_close(trainer.loss(output, target), expected)
+    monkeypatch.setattr(_term, "critical_voxels", None)  # Validation must not call it.
+    with torch.no_grad():
+        torch.testing.assert_close(trainer.loss(output, target), stock)
+
+
+def test_the_papers_trainer_has_the_papers_objective(dataset, monkeypatch):
+    monkeypatch.setenv("DMT_WARMUP_EPOCHS", "0")
+    trainer = make(dataset, nnUNetTrainerDMTPaper)
+    trainer.enable_deep_supervision = False
+    output, target = first_batch(trainer)
+    entropy = torch.nn.functional.cross_entropy(output, target[:, 0].long())
+    expected = entropy + DMTLoss(0.2, 3, objective="paper", exact=True)(output, target)
+    torch.testing.assert_close(trainer.loss(output, target), expected)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"background": 0, "left": 1, "ignore": 2},
+        {"background": 0, "whole": [1, 2], "right": 2},
+        {"background": 0, "whole": [1, 2], "right": 2, "ignore": 3},
+    ],
+)
+def test_regions_and_the_ignore_label(dataset, labels):
+    edit_json(dataset / "dataset.json", lambda d: d.update(labels=labels, regions_class_order=[1, 2]))
+    (dataset / "dmt_plans.json").unlink()
+    trainer = make(dataset)
+    trainer.oversample_foreground_percent = 1
+    trainer.run_training()
+    assert 0 < trainer._history[-1]["term"] < np.inf
+
+
+def test_a_cascade(dataset):
+    first = make(dataset)
+    first.initialize()
+    second = make(dataset, configuration="second")
+    folder = Path(second.folder_with_segs_from_previous_stage)
+    folder.mkdir(parents=True)
+    cases = first.dataset_class(first.preprocessed_dataset_folder)
+    for case in cases.identifiers:
+        cases.save_seg(np.maximum(cases.load_case(case)[1][:][0], 0), str(folder / case))
+    second.run_training()
+    assert second.num_input_channels == 3
+    assert second._history[-1]["term"] > 0
+
+
+def test_a_compiled_network_trains_and_saves_plain_weights(dataset, monkeypatch):
+    compile_ = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda module: compile_(module, backend="eager"))
+    monkeypatch.setattr(nnUNetTrainerDMT, "_do_i_compile", lambda self: True)
+    trainer = make(dataset)
+    trainer.run_training()
+    assert hasattr(trainer.network, "_orig_mod")
+    assert trainer._history[-1]["term"] > 0
+    assert not any("_orig_mod" in name for name in saved(trainer, "final")["network_weights"])
+
+
+def test_fine_tuning_keeps_the_heads_and_pretrained_weights_warm_up_again(dataset, monkeypatch):
+    stock = make(dataset, nnUNetTrainer)
+    stock.num_epochs = stock.num_iterations_per_epoch = stock.num_val_iterations_per_epoch = 1
+    stock.run_training()
+    checkpoint, weights = f"{stock.output_folder}/checkpoint_final.pth", stock.network.state_dict()
+
+    def differing(trainer):
+        first_batch(trainer)
+        return {name for name, value in trainer.network.state_dict().items() if not value.equal(weights[name])}
+
+    pretrained = make(dataset)
+    maybe_load_checkpoint(pretrained, False, False, checkpoint)
+    assert {name.split(".")[1] for name in differing(pretrained)} == {"seg_layers"}
+    assert not pretrained.loss.active
+
+    monkeypatch.delenv("DMT_WARMUP_EPOCHS")
+    monkeypatch.setenv("DMT_FINETUNE_FROM", checkpoint)
+    tuned = make(dataset)
+    assert not differing(tuned)
+    assert tuned.loss.active
+    assert tuned.initial_lr == 1e-3
+
+
+def _train_as_rank(rank, dataset, rendezvous):
+    """nnU-Net's DDP assumes CUDA in two places; here they are pointed at the CPU."""
+    from nnunetv2.training.nnUNetTrainer import nnUNetTrainer as module
+
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group("gloo", f"file://{rendezvous}", rank=rank, world_size=2)
+    module.DDP = lambda network, device_ids: torch.nn.parallel.DistributedDataParallel(network)
+    np.random.seed(rank)
+    trainer = make(dataset, fold="all")
+    trainer.device, trainer.grad_scaler = torch.device("cpu"), None
+    trainer.logger.plot_progress_png = lambda folder: None
+    trainer.run_training()
+    result = trainer._settings.model_dump(), trainer._history, trainer.network.state_dict()
+    torch.save(result, dataset / f"rank{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+def test_two_ranks_agree_on_epsilon_beta_and_weights(dataset, tmp_path, run):
+    (dataset / "dmt_plans.json").unlink()
+    script = f"""
+import runpy, sys, pathlib
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
+runpy.run_path({__file__!r})["_train_as_rank"](int(sys.argv[1]), pathlib.Path({str(dataset)!r}), {str(tmp_path / "meet")!r})
+"""
+    variables = {k: v for k, v in os.environ.items() if k.startswith(("nnUNet_", "DMT_"))}
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda rank: run("python", "-c", script, rank, env=variables), (0, 1)))
+    (settings, history, weights), other = (torch.load(dataset / f"rank{rank}.pt") for rank in (0, 1))
+    assert (settings, history) == other[:2]
+    assert settings["beta"] != 3.0
+    assert history[-1]["term"] > 0
+    torch.testing.assert_close(weights, other[2])
+
+
+def job():
+    return _launch.Job.find("1", "3d_fullres", "0", trainer="nnUNetTrainerDMT", plans="nnUNetPlans", device="cpu")
+
+
+def test_train_does_not_replace_a_training_unasked(dataset):
+    interrupt_at(make(dataset), 1)
+    with pytest.raises(DMTError, match="--continue"):
+        _launch.train(job())
+
+
+def test_tune_branches_from_one_warm_up_resumes_and_writes_the_winner(dataset):
+    started = []
+    options = {"epsilons": [0.1], "betas": [1, 2], "epochs": 1, "announce": started.append}
+    rows, folder = _tuning.tune(job(), **options)
+    assert [row["beta"] for row in rows] == [0, rows[1]["beta"], 1, 2]
+    assert len({row["warmup"] for row in rows}) == sum(row["best"] for row in rows) == 1
+    assert (folder / "tune.png").stat().st_size > 1000
+    assert not job().fold_folder.exists()
+
+    started.clear()
+    assert _tuning.tune(job(), **options)[0] == rows
+    assert not [message for message in started if message.startswith("Training")]
+    _tuning.write_winner(job(), rows[-1])
+    assert (make(dataset)._settings.epsilon, make(dataset)._settings.beta) == (0.1, 2)
+    assert make(dataset, nnUNetTrainerDMTPaper)._settings.beta == 3
+
+
+def test_the_best_run_keeps_the_controls_dice():
+    rows = [
+        {"dice": dice, "betti_matching_error": errors}
+        for dice, errors in [(0.8, [99, 9]), (0.7, [0, 0]), (0.797, [49, 9]), (0.81, [39, 19])]
+    ]
+    _tuning.rank(rows)
+    assert [row["best"] for row in rows] == [False, False, True, False]
+    assert rows[2]["relative_error"] == 0.75
