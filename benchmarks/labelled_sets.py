@@ -92,10 +92,10 @@ def prepare(labelled: LabelledSet, data: Path) -> None:
 
 
 def reduce_network(configuration: dict) -> None:
-    """A step in about 60 ms. Instance statistics are poor on such patches, hence batch norm."""
+    """Instance statistics are poor on such patches, hence batch norm."""
     axes = len(configuration["patch_size"])
     network = configuration["architecture"]["arch_kwargs"]
-    network["features_per_stage"] = [8, 16, 32, 64]
+    network["features_per_stage"] = [16, 32, 48, 64]
     network["n_conv_per_stage_decoder"] = [1, 1, 1]
     network["norm_op"] = f"torch.nn.modules.batchnorm.BatchNorm{axes}d"
     configuration["batch_dice"] = True

@@ -24,7 +24,7 @@ from nnunet_dmt._folders import VARIABLES
 from results_tables import draw_masks, print_tables
 
 ROOT = Path(__file__).resolve().parents[1]
-WARMUP_EPOCHS, BRANCH_EPOCHS, STEPS_PER_EPOCH = 24, 8, 50
+WARMUP_EPOCHS, BRANCH_EPOCHS, STEPS_PER_EPOCH = 12, 12, 50
 PAPER, PAPER_BETAS = "paper's objective", (1, 3, 9)
 ARMS = (PAPER, "clDice", "Skeleton Recall")
 EXTRA_ARMS = {"isbi2012": ("re-weighted CE", "Betti matching", "TopoLoss")}
@@ -127,6 +127,7 @@ class Experiment:
 
         tune(
             self.job,
+            epsilons=(0.1, 0.3),
             epochs=BRANCH_EPOCHS,
             score=lambda trainer: self.scored(Path(trainer.output_folder), "validation"),
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nnunet_dmt._errors import DMTError
     from nnunet_dmt.inference import Predictor
+    from nnunet_dmt.inference.batch import predict_folder
     from nnunet_dmt.metrics import betti_matching_error, betti_numbers
     from nnunet_dmt.morse import morse_mask
     from nnunet_dmt.reports import evaluate
@@ -24,6 +25,7 @@ __all__ = [
     "betti_numbers",
     "evaluate",
     "morse_mask",
+    "predict_folder",
 ]
 
 _HOMES = {
@@ -34,6 +36,7 @@ _HOMES = {
     "betti_numbers": "metrics",
     "evaluate": "reports",
     "morse_mask": "morse",
+    "predict_folder": "inference.batch",
 }
 
 

@@ -16,9 +16,13 @@ def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL.
 
     Numba caches beside the source or, where that is read-only, in the user's cache folder. With
-    neither writable (a container under an arbitrary uid) the temporary folder serves.
+    neither writable (a container under an arbitrary uid) the temporary folder serves. A
+    read-only NUMBA_CACHE_DIR, as in the Docker images, is read from but not added to.
     """
     options = {"nogil": True, "error_model": "numpy"}
+    prebuilt = numba.config.CACHE_DIR
+    if prebuilt and Path(prebuilt).is_dir() and not os.access(prebuilt, os.W_OK):
+        return cast(Function, _reading_from_cache(numba.njit(function, **options)))
     for _ in range(2):
         try:
             return cast(Function, numba.njit(function, cache=True, **options))
@@ -41,6 +45,19 @@ def leaf(function: Function) -> Function:
     As with `inlined`, keep it in its callers' file.
     """
     return cast(Function, numba.njit(function, _nrt=False, forceinline=True, error_model="numpy"))
+
+
+def _reading_from_cache(dispatcher: Any) -> Any:
+    """Numba on its own passes over a cache that it cannot write to."""
+    from numba.core import caching
+
+    locator = type(
+        "Locator", (caching.UserProvidedCacheLocator,), {"ensure_cache_path": lambda _: None}
+    )
+    contents = type("Contents", (caching.CompileResultCacheImpl,), {"_locator_classes": [locator]})
+    members = {"_impl_class": contents, "save_overload": lambda *_: None}
+    dispatcher._cache = type("Cache", (caching.FunctionCache,), members)(dispatcher.py_func)
+    return dispatcher
 
 
 def _private_temporary_folder() -> str:

@@ -18,7 +18,9 @@ def test_the_users_folders_come_first_and_ours_once(run):
     first, modules = run("python", "-c", SHOW, env={"nnUNet_extTrainer": own}).stdout.splitlines()
     assert first == os.pathsep.join([own, str(ROOT / "nnunet_dmt" / "_trainer_shim")])
     assert not {"nnunet_dmt", "numpy", "torch"} & set(modules.split())
-    assert run("python", "-c", SHOW, env={"nnUNet_extTrainer": first}).stdout.startswith(first + "\n")
+    assert run("python", "-c", SHOW, env={"nnUNet_extTrainer": first}).stdout.startswith(
+        first + "\n"
+    )
 
 
 def test_a_wheel_holds_three_packages_and_announces_its_trainers(tmp_path):
@@ -38,6 +40,12 @@ print(sys.modules[find("nnUNetTrainerDMTPaper").__module__].__file__)
 """
     variables = {k: v for k, v in os.environ.items() if k != "nnUNet_extTrainer"}
     found = subprocess.run(
-        [sys.executable, "-S", "-c", script], env=variables, cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-S", "-c", script],
+        env=variables,
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
     )
-    assert found.stdout.splitlines()[-1:] == [str(site / "nnunet_dmt/training/_trainer.py")], found.stderr
+    assert found.stdout.splitlines()[-1:] == [str(site / "nnunet_dmt/training/_trainer.py")], (
+        found.stderr
+    )

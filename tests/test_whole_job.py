@@ -14,7 +14,8 @@ LEAN = {"OMP_NUM_THREADS": 1, "nnUNet_def_n_proc": 1}
 
 
 @pytest.mark.parametrize(
-    ("configuration", "ending", "shape"), [("2d", ".png", (32, 32)), ("3d_fullres", ".tif", (16, 16, 16))]
+    ("configuration", "ending", "shape"),
+    [("2d", ".png", (32, 32)), ("3d_fullres", ".tif", (16, 16, 16))],
 )
 def test_convert_plan_train_export_predict(run, tmp_path, configuration, ending, shape):
     def cli(*arguments, **options):
@@ -28,8 +29,15 @@ def test_convert_plan_train_export_predict(run, tmp_path, configuration, ending,
     assert "topology" not in planned.stderr
 
     root = tmp_path / "nnUNet_data"
-    folders = {name: root / name for name in ("nnUNet_raw", "nnUNet_preprocessed", "nnUNet_results")}
-    model = root / "nnUNet_results" / "Dataset007_Bars" / f"nnUNetTrainerDMT__nnUNetPlans__{configuration}"
+    folders = {
+        name: root / name for name in ("nnUNet_raw", "nnUNet_preprocessed", "nnUNet_results")
+    }
+    model = (
+        root
+        / "nnUNet_results"
+        / "Dataset007_Bars"
+        / f"nnUNetTrainerDMT__nnUNetPlans__{configuration}"
+    )
     stock = ["-tr", "nnUNetTrainerDMT", "-device", "cpu"]
     if configuration == "2d":  # With a forked data loader.
         variables = SHORT | LEAN | folders | {"nnUNet_n_proc_DA": 1}
@@ -48,15 +56,20 @@ def test_convert_plan_train_export_predict(run, tmp_path, configuration, ending,
     assert [case["case"] for case in report["cases"]] == ["case6", "case7"]
     for case in report["cases"]:
         name = case["case"] + ending
-        mask, label = (read_labels(tmp_path / f / name).array.squeeze() == 1 for f in ("predictions", "new/labels"))
+        mask, label = (
+            read_labels(tmp_path / f / name).array.squeeze() == 1
+            for f in ("predictions", "new/labels")
+        )
         assert case["classes"]["bar"]["betti"] == list(betti_numbers(mask))
         assert 2 * (mask & label).sum() / (mask.sum() + label.sum()) > 0.8
 
     if configuration == "2d":
         (tmp_path / "new/images/case6.png").rename(tmp_path / "new/case6_0000.png")
-        line = "-i new -o stock -d 7 -c 2d -f 0 -npp 0 -nps 0".split()
+        line = ["-i", "new", "-o", "stock", "-d", "7", "-c", "2d", "-f", "0", "-npp", "0", "-nps", "0"]
         run("nnUNetv2_predict", *line, *stock, cwd=tmp_path, env=folders | LEAN)
-        ours, theirs = (read_labels(tmp_path / f / "case6.png").array for f in ("predictions", "stock"))
+        ours, theirs = (
+            read_labels(tmp_path / f / "case6.png").array for f in ("predictions", "stock")
+        )
         np.testing.assert_array_equal(ours, theirs)
 
 
@@ -70,7 +83,11 @@ def test_help_imports_nothing_heavy(run):
 
 @pytest.mark.parametrize(
     ("line", "code", "message"),
-    [("plan 9", 1, "dmt-cli convert"), ("train 9 2d first", 2, "neither a number"), ("demo -o .", 1, "not the demo's")],
+    [
+        ("plan 9", 1, "dmt-cli convert"),
+        ("train 9 2d first", 2, "neither a number"),
+        ("demo -o .", 1, "not the demo's"),
+    ],
 )
 def test_mistakes_get_a_message(run, tmp_path, line, code, message):
     (tmp_path / "thesis.txt").touch()

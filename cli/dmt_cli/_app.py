@@ -6,7 +6,6 @@ Command modules import the library inside their functions, which keeps `--help` 
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -28,8 +27,7 @@ app = typer.Typer(
 COMMANDS = "demo convert plan train tune export predict evaluate betti inspect doctor"
 
 for name in COMMANDS.split():
-    if find_spec(f"dmt_cli._{name}"):
-        app.command(name)(getattr(import_module(f"dmt_cli._{name}"), name))
+    app.command(name)(getattr(import_module(f"dmt_cli._{name}"), name))
 
 
 def _print_version(asked: bool) -> None:

@@ -42,7 +42,15 @@ def demo(
 def _start_afresh(folder: Path) -> None:
     if folder.exists() and not (folder / _MARK).is_file() and any(folder.iterdir()):
         raise DMTError(f"{folder} holds files that are not the demo's. Choose another with -o.")
-    for name in ("images", "labels", "new_images", "new_labels", DEFAULT_ROOT, "model", "predictions"):
+    for name in (
+        "images",
+        "labels",
+        "new_images",
+        "new_labels",
+        DEFAULT_ROOT,
+        "model",
+        "predictions",
+    ):
         shutil.rmtree(folder / name, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARK).write_text("")
@@ -51,7 +59,9 @@ def _start_afresh(folder: Path) -> None:
 def _run(folder: Path, command: str, epochs: int = 0) -> str:
     """The real command, apart from the user's own datasets and settings. Returns its output."""
     err.print(f"$ dmt-cli {command}")
-    variables = {k: v for k, v in os.environ.items() if k not in VARIABLES and not k.startswith("DMT_")}
+    variables = {
+        k: v for k, v in os.environ.items() if k not in VARIABLES and not k.startswith("DMT_")
+    }
     lines = []
     with (
         (folder / _MARK).open("a", encoding="utf-8") as log,

@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -74,7 +75,7 @@ def evaluate(
             patch_size=patch_size,
             patches=patches,
             seed=seed,
-            options=read_options(channel=channel, axes=axes, stack=stack, threshold=threshold),
+            **asdict(read_options(channel=channel, axes=axes, stack=stack, threshold=threshold)),
             threads=threads,
             progress=advance,
         )

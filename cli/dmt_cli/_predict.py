@@ -1,28 +1,31 @@
 import os
 import re
+import signal
 import time
-from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dmt_cli._console import error, out, progress, warn
+from dmt_cli._console import err, progress, warn
+from dmt_cli._predict_output import log_case, log_event, print_failure, print_result
 from dmt_cli._read_options import Axes, Channel, Nan, Spacing, Stack, read_options
 from dmt_cli._report_options import ConnectivityOption, Neighbours
-from dmt_cli._tables import print_table, printable
 from nnunet_dmt._errors import DMTError
 
 if TYPE_CHECKING:
-    from nnunet_dmt.inference.batch import BatchResult
-
-_MOST_ROWS = 60
+    from nnunet_dmt.inference import Predictor
+    from nnunet_dmt.inference.batch import Batch, Pool
 
 
 def _one_of(pattern: str) -> Callable[[str | None], str | None]:
     def check(value: str | None) -> str | None:
-        if value is not None and not re.fullmatch(pattern.replace("N", r"\d+"), value):
+        if value is not None and not re.fullmatch(
+            pattern.replace("N,...", r"N(,N)*").replace("N", r"\d+"), value
+        ):
             raise typer.BadParameter(f"'{value}' is not one of {pattern.replace('|', ', ')}.")
         return value
 
@@ -80,6 +83,9 @@ def predict(
     no_pictures: Annotated[
         bool, typer.Option("--no-pictures", help="Keep image content out of report.html.")
     ] = False,
+    no_suspects: Annotated[
+        bool, typer.Option("--no-suspects", help="Do not look for breaks, bridges and pinholes.")
+    ] = False,
     overwrite: Annotated[
         bool,
         typer.Option(
@@ -93,8 +99,30 @@ def predict(
         int, typer.Option("--part-id", "-part_id", min=0, help="This run's share, from 0.")
     ] = 0,
     device: Annotated[
-        str, _choice("--device", "-device", among="auto|cpu|cuda|cuda:N", help="Where to compute.")
+        str,
+        _choice(
+            "--device",
+            "-device",
+            among="auto|cpu|cuda|cuda:N,...|cuda:all",
+            help="Where to compute; several GPUs share the cases.",
+        ),
     ] = "auto",
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Share the cases among a Dask cluster.")
+    ] = None,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep running, and take cases as they arrive.")
+    ] = False,
+    settle: Annotated[
+        float, typer.Option(min=0, help="With --watch: seconds that a case must stay unchanged.")
+    ] = 5.0,
+    heartbeat: Annotated[
+        Path | None,
+        typer.Option(help="With --watch: a file to keep touching; else OUTPUT/.dmt/heartbeat."),
+    ] = None,
+    log_json: Annotated[
+        bool, typer.Option("--log-json", help="Print a line of JSON for each event, and no table.")
+    ] = False,
     backend: Annotated[
         str,
         _choice(
@@ -136,46 +164,88 @@ def predict(
     if not source.exists():
         raise DMTError(f"{source} does not exist. Check the path.")
 
-    from nnunet_dmt.inference import Predictor
-    from nnunet_dmt.inference.batch import predict_folder
+    if watch and (parts > 1 or overwrite or not source.is_dir()):
+        raise typer.BadParameter("--watch takes a folder, and neither --num-parts nor --overwrite.")
 
-    predictor = Predictor(
-        bundle,
-        device=device,
-        backend=backend,
-        precision=precision,
-        folds=folds or None,
-        mirror=not no_mirror,
-        step_size=step_size,
-        postprocess=postprocess,
-        threads=threads,
-        batch_size=batch_size,
-    )
-    for warning in predictor.warnings:
-        warn(warning)
-    start_up = time.perf_counter() - start
+    from nnunet_dmt.inference.batch import Batch, Order, checks_for, run_once
 
-    with progress("Predicting, %") as advance:
-        result = predict_folder(
-            predictor,
-            source,
-            output,
-            options=options,
-            output_format=output_format,
-            probabilities=probabilities,
-            rules=rules,
-            connectivity=connectivity.literal(),
-            pictures=not no_pictures,
-            overwrite=overwrite,
-            parts=parts,
-            part=part,
-            progress=None if quiet else lambda done, total: advance(100 * done // total, 100),
-            on_case=_print_failure,
+    with ExitStack() as resources:
+        engine = _engine(
+            resources,
+            bundle,
+            scheduler,
+            device,
+            backend=backend,
+            precision=precision,
+            folds=folds or None,
+            mirror=not no_mirror,
+            step_size=step_size,
+            postprocess=postprocess,
+            threads=threads,
+            batch_size=batch_size,
         )
-    print_result(result, output, start_up)
+        for warning in engine.warnings:
+            warn(warning)
+        checks = checks_for(engine.bundle, rules, connectivity.literal())
+        order = Order(
+            checks, options, output_format, probabilities, not no_pictures, not no_suspects
+        )
+        batch = Batch(engine, source, output, order, overwrite=overwrite)
+        if watch:
+            _watch(batch, settle, heartbeat, log_json)
+            return
+        start_up = time.perf_counter() - start
+        with progress("Predicting, %") as advance:
+            shown = None if quiet else lambda done, total: advance(100 * done // total, 100)
+            on_case = partial(log_case, True) if log_json else print_failure
+            result = run_once(batch, parts, part, shown, on_case)
+    if not log_json:
+        print_result(result, output, start_up)
     statuses = {case["status"] for case in result.cases}
     if "failed" in statuses or (strict and "flagged" in statuses):
         raise typer.Exit(1 if "failed" in statuses else 3)
+
+
+def _engine(
+    resources: ExitStack, path: Path, scheduler: str | None, device: str, **options: Any
+) -> "Predictor | Pool":
+    from nnunet_dmt.inference import Predictor, load_bundle
+    from nnunet_dmt.inference.batch import ClusterPool, DevicePool, gpus_named
+
+    several = device == "cuda:all" or "," in device
+    if scheduler and several:
+        raise typer.BadParameter(
+            "With --scheduler, start a worker for each GPU and use --device cuda."
+        )
+    bundle = load_bundle(path)
+    pool: Pool
+    if scheduler:
+        err.print(f"Waiting for a worker of {scheduler} to load the model.")
+        pool = ClusterPool(scheduler, bundle, options | {"device": device})
+    elif several:
+        pool = DevicePool([Predictor(bundle, device=gpu, **options) for gpu in gpus_named(device)])
+    else:
+        return Predictor(bundle, device=device, **options)
+    resources.callback(pool.close)
+    return pool
+
+
+def _watch(batch: "Batch", settle: float, heartbeat: Path | None, as_json: bool) -> None:
+    from nnunet_dmt.inference.batch import Watcher
+
+    watcher = Watcher(
+        batch,
+        settle=settle,
+        poll=min(1.0, max(0.05, settle / 4)),
+        heartbeat=heartbeat,
+        on_case=partial(log_case, as_json),
+        on_problem=partial(log_event, as_json, "problem"),
+    )
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: watcher.stop.set())
+    log_event(as_json, "started", f"Watching {batch.source}; results go to {batch.output}.")
+    watcher.run()
+    log_event(as_json, "stopped", "Stopped.")
 
 
 def _input_and_folds(
@@ -196,65 +266,17 @@ def _input_and_folds(
     return paths[0], folds + numbers
 
 
+def default_bundle() -> Path | None:
+    if named := os.environ.get("DMT_MODEL"):
+        return Path(named)
+    return Path("model") if Path("model").exists() else None
+
+
 def _bundle_path(model: Path | None) -> Path:
-    if chosen := model or os.environ.get("DMT_MODEL"):
-        return Path(chosen)
-    if Path("model").exists():
-        return Path("model")
+    if chosen := model or default_bundle():
+        return chosen
     raise DMTError(
         "No model was given: there is no -m BUNDLE, no DMT_MODEL and no ./model.\n"
         "Make a bundle from a trained model with `dmt-cli export MODEL_FOLDER -o model`, "
         "or try `dmt-cli demo`."
     )
-
-
-def _print_failure(case: dict[str, Any]) -> None:
-    if case["status"] == "failed":
-        error(printable(f"{case['case']}: {case['reasons'][0]}"))
-
-
-def print_result(result: "BatchResult", output: Path, start_up: float = 0) -> None:
-    """The Betti table, the reasons for distrust, where the time went, and the report's path."""
-    from nnunet_dmt.reports import counted, feature_names
-
-    cases = result.cases
-    warnings: dict[str, list[str]] = {}
-    for case in cases:
-        for warning in case.get("warnings", ()):
-            warnings.setdefault(warning, []).append(case["case"])
-    for warning, names in warnings.items():
-        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
-        warn(printable(f"{names[0]}{others}: {warning}"))
-
-    if done := [case for case in cases if case["classes"]]:
-        widest = max(done, key=lambda case: len(case["shape"]))
-        features = feature_names(len(widest["shape"]))
-        rows = [
-            [
-                *(case["case"], case["status"], name),
-                *[*counts["betti"], None][: len(features)],
-                counts["betti_without_specks"],
-            ]
-            for case in sorted(done, key=lambda case: case["status"] == "ok")
-            for name, counts in case["classes"].items()
-        ]
-        print_table(["case", "status", "class", *features, "without specks"], rows[:_MOST_ROWS])
-        if len(rows) > _MOST_ROWS:
-            out.print(f"… and {len(rows) - _MOST_ROWS} more rows in report.csv.")
-        specks = result.report["settings"]["speck_size"]
-        out.print(f"Connectivity: {widest['connectivity']}. Specks: at most {specks} voxels.")
-    flags = [(c["case"], why) for c in cases if c["status"] == "flagged" for why in c["reasons"]]
-    for name, reason in flags[:_MOST_ROWS]:
-        out.print(printable(f"flagged {name}: {reason}"))
-    for notice in result.report["notices"]:
-        out.print(notice)
-
-    stages = {"start-up": start_up, **result.timings}
-    total = stages.pop("total") + start_up
-    spent = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in stages.items())
-    out.print(f"Time: {total:.1f} s ({spent}; stages overlap).")
-    tally = Counter(case["status"] for case in cases)
-    verdicts = ", ".join(f"{tally[status]} {status}" for status in ("ok", "flagged", "failed"))
-    kept = f" ({result.reused} kept from an earlier run)" if result.reused else ""
-    out.print(f"{counted(len(cases), 'cases')}: {verdicts}{kept}.")
-    out.print(printable(f"Report: {output / 'report.html'}"))

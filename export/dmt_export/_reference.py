@@ -22,8 +22,8 @@ MAX_DIFFERING_SHARE = 0.01
 def compare_case(bundle: Bundle, stages: Sequence[TrainedModel], case: Path) -> CaseComparison:
     """Both run on the CPU with their defaults. Too many differing voxels are an error."""
     predictor = Predictor(bundle, device="cpu", threads=torch.get_num_threads())
-    image = predictor.read(case, ReadOptions())
-    ours = predictor.finish(predictor.infer(predictor.prepare(image))).labels
+    image = predictor._read(case, ReadOptions())
+    ours = predictor._finish(predictor._infer(predictor._prepare(image))).labels
     del predictor
     model = bundle.manifest.model
     labels = _nnunet_labels(bundle, stages, image)

@@ -1,10 +1,11 @@
 """The one layer through which every command finds, reads and writes images."""
 
-from nnunet_dmt.images._cases import Case, find_cases
+from nnunet_dmt.images._cases import Case, NoCaseError, find_cases
 from nnunet_dmt.images._formats import OUTPUT_FORMATS
 from nnunet_dmt.images._geometry import from_ras, onto_grid, require_same_grid, to_ras
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import distinct_values
+from nnunet_dmt.images._likelihood import read_likelihood
 from nnunet_dmt.images._options import ReadOptions
 from nnunet_dmt.images._pairs import Matches, match_cases, pair_cases
 from nnunet_dmt.images._read import read_case, read_image, read_labels
@@ -16,6 +17,7 @@ __all__ = [
     "Case",
     "Image",
     "Matches",
+    "NoCaseError",
     "ReadOptions",
     "convert_file",
     "convert_folder",
@@ -29,6 +31,7 @@ __all__ = [
     "read_case",
     "read_image",
     "read_labels",
+    "read_likelihood",
     "require_same_grid",
     "to_ras",
     "write_image",

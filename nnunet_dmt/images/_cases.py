@@ -26,6 +26,10 @@ MAX_FOLDER_DEPTH = 16
 DEFAULTS = ReadOptions()
 
 
+class NoCaseError(DMTError):
+    pass
+
+
 @dataclass(frozen=True)
 class Case:
     """The files of one image.
@@ -74,6 +78,7 @@ def find_cases(
     options: ReadOptions = DEFAULTS,
     *,
     exclude: Path | None = None,
+    lenient: bool = False,
 ) -> list[Case]:
     """The cases in a file or folder, in natural order.
 
@@ -81,12 +86,13 @@ def find_cases(
         channels: How many the model takes, which tells `a_0000`, `a_0001` as channels of one case
             from numbered cases. With None, files numbered from `_0000` are channels.
         exclude: A subfolder to pass over, such as the output folder.
+        lenient: Files that would give one output make a faulty case, and not an error.
     """
     path = Path(path)
     cases = list_cases(path, options, exclude)
     if path.is_file() and channels != 1 and stem_of(path).endswith("_0000"):
         cases = _with_other_channels(cases[0], channels)
-    return require_distinct(group_channels(cases, channels))
+    return require_distinct(group_channels(cases, channels, lenient), lenient)
 
 
 def list_cases(path: Path, options: ReadOptions, exclude: Path | None = None) -> list[Case]:
@@ -131,7 +137,7 @@ def list_cases(path: Path, options: ReadOptions, exclude: Path | None = None) ->
     if not cases:
         others = [file.name for files in folders.values() for file in files]
         found = f"only {listing(others)}" if others else "no files"
-        raise DMTError(f"No case was found in {path}: it holds {found}. Expected {READABLE}.")
+        raise NoCaseError(f"No case was found in {path}: it holds {found}. Expected {READABLE}.")
     return cases
 
 
@@ -188,10 +194,10 @@ def _with_other_channels(first: Case, channels: int | None) -> list[Case]:
     return [case for case in cases if case.files[0].exists()]
 
 
-def group_channels(cases: list[Case], channels: int | None) -> list[Case]:
+def group_channels(cases: list[Case], channels: int | None, lenient: bool = False) -> list[Case]:
     result = []
     numbered: dict[str, list[tuple[int, Case]]] = defaultdict(list)
-    for case in require_distinct(cases):
+    for case in require_distinct(cases, lenient):
         if case.kind == "channels" and (match := CHANNEL_SUFFIX.fullmatch(case.name)):
             numbered[match[1]].append((int(match[2]), case))
         else:
@@ -211,7 +217,13 @@ def group_channels(cases: list[Case], channels: int | None) -> list[Case]:
             missing = [f"{name}_{n:04d}" for n in range(numbers[-1]) if n not in numbers]
             fault = f"The case {name} lacks the channel {listing(missing)}. Add the file."
             files = tuple(case.files[0] for case in parts)
-            result.append(Case(name, files, fault=fault if missing else None))
+            result.append(
+                Case(
+                    name,
+                    files,
+                    fault=fault if missing else next((c.fault for c in parts if c.fault), None),
+                )
+            )
     return result
 
 
@@ -220,13 +232,16 @@ def name_key(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def require_distinct(cases: list[Case]) -> list[Case]:
+def require_distinct(cases: list[Case], lenient: bool = False) -> list[Case]:
     """The cases in natural order, if no two share a name."""
     by_name: dict[str, Case] = {}
     for case in cases:
         if (other := by_name.setdefault(name_key(case.name), case)) is not case:
-            raise DMTError(
+            fault = (
                 f"{other.path} and {case.path} would both be the case '{case.name}' and give the "
                 "same output. Rename or move one."
             )
-    return sorted(cases, key=lambda case: natural_key(case.name))
+            if not lenient:
+                raise DMTError(fault)
+            by_name[name_key(case.name)] = replace(other, fault=fault)
+    return sorted(by_name.values(), key=lambda case: natural_key(case.name))

@@ -107,6 +107,12 @@ class Model(_Record):
         return self
 
     @property
+    def heads_by_class(self) -> dict[str, int]:
+        if self.region_labels is not None:
+            return {name: head for head, name in enumerate(self.classes)}
+        return {name: labels[0] for name, labels in self.classes.items()}
+
+    @property
     def foreground_labels(self) -> list[int]:
         return sorted({label for labels in self.classes.values() for label in labels} - {0})
 

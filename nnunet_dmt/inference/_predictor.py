@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,6 +28,9 @@ from nnunet_dmt.inference._resampling import Floats
 from nnunet_dmt.inference._results import Logits, Prediction, Prepared
 from nnunet_dmt.inference._tiles import SlidingWindow
 
+if TYPE_CHECKING:
+    from nnunet_dmt.inference._margins import Margins
+
 Progress = Callable[[int, int], None]
 PathLike = str | os.PathLike[str]
 
@@ -37,8 +40,8 @@ MIN_STEP_SIZE = 0.01
 class Predictor:
     """Segments files and arrays as `nnUNetv2_predict` would.
 
-    `predict_file` and `predict_array` do the whole job. Its stages, `prepare`, `infer` and
-    `finish`, may also be called from different threads, for different cases at once.
+    `predict_file` and `predict_array` do the whole job. Its stages, `_prepare`, `_infer` and
+    `_finish`, are what batches call, from different threads, for different cases at once.
 
     Args:
         bundle: What `dmt-cli export` wrote: its folder, or the loaded bundle.
@@ -123,7 +126,7 @@ class Predictor:
         The labels are also written to `output`, if given, in the format that its ending names.
         `read_options` are those of `dmt-cli predict`, such as `channel="green"`.
         """
-        image = self.read(path, ReadOptions(**read_options))
+        image = self._read(path, ReadOptions(**read_options))
         prediction = self._predict(image, probabilities, progress)
         if output is not None:
             write_labels(prediction.labels, image, Path(output), self.bundle.classes)
@@ -154,7 +157,7 @@ class Predictor:
         maps = None if prediction.probabilities is None else prediction.probabilities[:, 0]
         return replace(prediction, labels=prediction.labels[0], probabilities=maps)
 
-    def read(self, path: PathLike | Sequence[PathLike], options: ReadOptions) -> Image:
+    def _read(self, path: PathLike | Sequence[PathLike], options: ReadOptions) -> Image:
         """One case, with the channels that the model takes."""
         if options.channel is None:
             options = replace(options, channel=self._model.picked_channel)
@@ -167,7 +170,7 @@ class Predictor:
             raise DMTError(f"{path} holds {len(cases)} cases, and one was expected. Name one.")
         return read_case(cases[0], options, self.bundle.channels)
 
-    def prepare(self, image: Image) -> Prepared:
+    def _prepare(self, image: Image) -> Prepared:
         """Check that the model and the memory suit the image; crop, normalise and resample it."""
         model = self._model
         timings = {"preprocess": 0.0, "network": 0.0, "resample": 0.0}
@@ -191,13 +194,19 @@ class Predictor:
         warnings = (*frame.warnings, *self._orientation_warnings(image))
         return Prepared(array, memory, warnings, timings, frame, box, grids)
 
-    def infer(
-        self, prepared: Prepared, progress: Progress | None = None, *, keep_logits: bool = False
+    def _infer(
+        self,
+        prepared: Prepared,
+        progress: Progress | None = None,
+        *,
+        keep_logits: bool = False,
+        margins: "Margins | None" = None,
     ) -> Logits:
         """Run the networks. `progress` is called with the passes done and their total.
 
         Large logits are turned into labels slab by slab and dropped. Set `keep_logits` if you
-        will want them, or probabilities, to save running the network again.
+        will want them, or probabilities, to save running the network again. `margins` is fed
+        the last network's logits either way.
         """
         model, timings = self._model, dict(prepared.timings)
         grids = prepared._grids
@@ -221,14 +230,16 @@ class Predictor:
                         model.foreground_labels,
                     )
             if not keep_logits and _budget.can_stream(model, model.stages[last], grids[last]):
-                labels = self._labels(last, grids[last], data, advance, timings)
+                labels = self._labels(last, grids[last], data, advance, timings, margins)
                 again = partial(self._logits, grids[last], data, lambda: None)
-                return Logits(prepared, timings, again, labels)
+                return Logits(prepared, timings, again, labels, margins)
             with _timing(timings, "network"):
                 array = self._logits(grids[last], data, advance)
-        return Logits(prepared, timings, lambda: array, None)
+            if margins:
+                margins.feed(array)
+        return Logits(prepared, timings, lambda: array, None, margins)
 
-    def finish(self, logits: Logits, probabilities: bool = False) -> Prediction:
+    def _finish(self, logits: Logits, probabilities: bool = False) -> Prediction:
         """Bring the result to the input's grid."""
         model, prepared, timings = self._model, logits.prepared, dict(logits.timings)
         with _naming(prepared.image), _timing(timings, "resample"):
@@ -246,8 +257,8 @@ class Predictor:
         return Prediction(values, maps, prepared.warnings, timings)
 
     def _predict(self, image: Image, probabilities: bool, progress: Progress | None) -> Prediction:
-        logits = self.infer(self.prepare(image), progress, keep_logits=probabilities)
-        return self.finish(logits, probabilities)
+        logits = self._infer(self._prepare(image), progress, keep_logits=probabilities)
+        return self._finish(logits, probabilities)
 
     def _chosen_folds(self, folds: Sequence[int | str] | None) -> tuple[str, ...]:
         present = self.bundle.folds
@@ -297,6 +308,7 @@ class Predictor:
         data: Floats,
         advance: Callable[[], None],
         timings: dict[str, float],
+        margins: "Margins | None" = None,
     ) -> Labels:
         stage, window = self._model.stages[number], self._window(number, grid)
         decoder = self._decoder(stage, grid)
@@ -306,6 +318,8 @@ class Predictor:
             for slab in window.slabs(data, self._ensembles[number], advance, whole=whole):
                 with _timing(timings, "resample"):
                     decoder.feed(slab)
+                if margins:
+                    margins.feed(slab)
         timings["network"] -= timings["resample"] - resampling_before
         return decoder.labels
 

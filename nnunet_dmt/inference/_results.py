@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +12,9 @@ from nnunet_dmt.images import Image
 from nnunet_dmt.inference._decoding import Labels
 from nnunet_dmt.inference._geometry import Box, Frame, Grid
 from nnunet_dmt.inference._resampling import Floats
+
+if TYPE_CHECKING:
+    from nnunet_dmt.inference._margins import Margins
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class Logits:
     timings: dict[str, float]
     _get_array: Callable[[], Floats] = field(repr=False)
     _labels: Labels | None = field(repr=False)
+    margins: "Margins | None" = field(default=None, repr=False)
 
     @cached_property
     def array(self) -> Floats:

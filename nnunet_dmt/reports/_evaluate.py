@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -47,9 +48,9 @@ def evaluate(
     patch_size: int = 64,
     patches: int = 100,
     seed: int = 0,
-    options: ReadOptions | None = None,
     threads: int = 1,
     progress: Callable[[int, int], None] | None = None,
+    **read_options: Any,
 ) -> Record:
     """Score each class of each case, and return the content of `evaluation.json`.
 
@@ -65,8 +66,9 @@ def evaluate(
         images: The source images, for the backdrop of the pictures.
         only_predicted: Pass over labels that have no prediction, which otherwise fail.
         threads: How many cases are scored, and held in memory, at once.
+        read_options: Those of `dmt-cli evaluate`, such as `threshold=128`.
     """
-    predictions, labels, options = Path(predictions), Path(labels), options or ReadOptions()
+    predictions, labels, options = Path(predictions), Path(labels), ReadOptions(**read_options)
     # Fail on bad settings now, and not once for every case.
     score_masks(
         [[0]], [[0]], connectivity=connectivity, patch_size=patch_size, patches=patches, seed=seed

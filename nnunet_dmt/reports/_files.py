@@ -29,9 +29,12 @@ def write_report(folder: Path, stem: str, report: Record) -> None:
     write_text(folder / f"{stem}.html", render_page(report))
 
 
+def unpictured(case: Record) -> Record:
+    return {key: value for key, value in case.items() if key not in ("pictures", "close_ups")}
+
+
 def without_pictures(report: Record) -> Record:
-    cases = [{k: v for k, v in case.items() if k != "pictures"} for case in report["cases"]]
-    return report | {"cases": cases}
+    return report | {"cases": [unpictured(case) for case in report["cases"]]}
 
 
 def _table(report: Record) -> str:

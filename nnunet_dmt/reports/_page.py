@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from nnunet_dmt.reports._measure import Record
 from nnunet_dmt.reports._pictures import COMPONENT_COLOURS, ERROR_COLOURS
+from nnunet_dmt.reports._suspects import CLOSE_UPS, SUSPECT_KINDS
 from nnunet_dmt.reports._wording import TITLES, feature_names, millimetres, show
 
 _URGENCY = {"failed": 0, "flagged": 1, "ok": 2}
@@ -54,6 +55,8 @@ def render_page(report: Record) -> str:
         columns=columns,
         features=feature_names(ndim),
         titles=TITLES,
+        kinds=SUSPECT_KINDS,
+        listed_suspects=CLOSE_UPS,
         urgency=_URGENCY,
         tally=Counter(case["status"] for case in cases),
         connectivities=dict.fromkeys(c["connectivity"] for c in cases if "connectivity" in c),

@@ -80,14 +80,18 @@ def error_pictures(
 
 
 def picture(
-    grey: NDArray[Any], codes: NDArray[Any], colours: Sequence[str], aspect: float
+    grey: NDArray[Any],
+    codes: NDArray[Any],
+    colours: Sequence[str],
+    aspect: float,
+    side: int = _LONGEST_SIDE,
 ) -> Record:
     """Colour `codes` over `grey` (0 to 1). A pixel is `aspect` times as high as it is wide.
 
     The low byte of a code is its colour, counted from 1; where pixels are pooled the greatest wins.
     """
     height, width = codes.shape
-    scale = _LONGEST_SIDE / max(height * aspect, width)
+    scale = side / max(height * aspect, width)
     shown = {
         "width": max(round(width * scale), 1),
         "height": max(round(height * aspect * scale), 1),
@@ -114,7 +118,7 @@ def _draw(
 ) -> list[Record]:
     pictures, orientation = [], grid.orientation
     for axis, codes in enumerate(views[: 1 if grid.is_plane else 3]):
-        grey = _backdrop(backdrop, axis) if backdrop else np.zeros(codes.shape)
+        grey = backdrop_of(backdrop, axis) if backdrop else np.zeros(codes.shape)
         down, across = (a for a in range(3) if a != axis)
         caption = f"Along {'zyx'[axis]}: {'zyx'[across]} to the right, {'zyx'[down]} downwards"
         if orientation:
@@ -130,7 +134,7 @@ def _draw(
     return pictures
 
 
-def _backdrop(image: Image, axis: int) -> NDArray[np.floating]:
+def backdrop_of(image: Image, axis: int) -> NDArray[np.floating]:
     """The mean along an axis, of the first channel or of a colour plane's three, from 0 to 1."""
     if image.is_plane and len(image.array) == 3:
         mean = image.array[:, 0].mean(axis=0, dtype=np.float32)

@@ -38,8 +38,9 @@ def calibrate(
                 f"the paper's value, as only {len(found)} features were false",
             )
         else:
-            epsilon = _tidy(float(np.median(found)), EPSILON_RANGE)
-            why = f"from the median persistence of {len(found)} false features, {np.median(found):.3g}"
+            quartile = float(np.quantile(found, 0.25))
+            epsilon = _tidy(quartile, EPSILON_RANGE)
+            why = f"as 75% of {len(found)} false features have a persistence above {quartile:.3g}"
         reasons.append(f"epsilon = {epsilon}, {why}")
     if beta is None:
         loss.topology.epsilon, loss.topology.beta = epsilon, 1.0

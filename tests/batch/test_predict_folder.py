@@ -1,48 +1,17 @@
 import csv
 import errno
-import json
 import os
 import signal
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from batch_files import report_of, save, visible, voxels
 from nnunet_dmt import DMTError, Predictor, betti_numbers
-from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference.batch import _schedule, _worker, predict_folder
-from tiny_models import blobs, tiny_bundle
-
-
-@pytest.fixture(scope="module")
-def bundle(tmp_path_factory):
-    return tiny_bundle(tmp_path_factory.mktemp("model"), folds=(0, 1))
-
-
-@pytest.fixture(scope="module")
-def predictor(bundle):
-    return Predictor(bundle, mirror=False, threads=1)
-
-
-def save(path, seed, shape=(16, 18, 20)):
-    path.parent.mkdir(exist_ok=True)
-    nib.save(nib.Nifti1Image(blobs(shape, seed), np.eye(4)), path)
-
-
-def voxels(path):
-    return np.asarray(nib.load(path).dataobj)
-
-
-def visible(folder):
-    return sorted(path.name for path in folder.iterdir() if path.name != ".dmt")
-
-
-def report_of(folder):
-    return json.loads((folder / "report.json").read_text())
+from tiny_models import tiny_bundle
 
 
 @pytest.fixture
@@ -50,23 +19,6 @@ def folders(tmp_path):
     for seed, name in enumerate("abc"):
         save(tmp_path / "in" / f"{name}_0000.nii", seed)
     return tmp_path / "in", tmp_path / "out"
-
-
-@pytest.fixture
-def start(bundle):
-    """Start the command in the background."""
-    processes = []
-
-    def started(source, output, *options):
-        command = [Path(sys.executable).with_name("dmt-cli"), "predict", source, "-o", output]
-        command += ["-m", bundle, "--threads", "1", *options]
-        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
-        return processes[-1]
-
-    yield started
-    for process in processes:
-        process.kill()
-        process.communicate()
 
 
 def test_outputs_and_reports_match_the_predictor(predictor, folders):
@@ -103,7 +55,7 @@ def test_bad_files_fail_alone_and_lose_their_stale_output(predictor, folders):
 
 def test_a_mistyped_option_loses_nothing(predictor, folders):
     predict_folder(predictor, *folders)
-    report = predict_folder(predictor, *folders, options=ReadOptions(spacing="xyz=1m")).report
+    report = predict_folder(predictor, *folders, spacing="xyz=1m").report
     assert {case["status"] for case in report["cases"]} == {"failed"}
     assert "3 cases from another model or other settings" in report["notices"][0]
     result = predict_folder(predictor, *folders)

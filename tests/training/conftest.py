@@ -13,15 +13,33 @@ def planned(run, tmp_path_factory):
     """A preprocessed dataset of two classes, with a cascade added to its plans."""
     folder = tmp_path_factory.mktemp("planned")
     write_cases(folder, ".nii.gz", (16, 16, 16), range(5), classes=2)
-    run("dmt-cli", "convert", "images", "labels", "--dataset", 1, "--name", "Bars", "--labels", "left=1,right=2", cwd=folder)
+    run(
+        "dmt-cli",
+        "convert",
+        "images",
+        "labels",
+        "--dataset",
+        1,
+        "--name",
+        "Bars",
+        "--labels",
+        "left=1,right=2",
+        cwd=folder,
+    )
     run("dmt-cli", "plan", 1, "--small", "-c", "3d_fullres", "--processes", 1, cwd=folder)
 
     def with_cascade(plans):
         configurations = plans["configurations"]
-        configurations["3d_fullres"]["architecture"]["arch_kwargs"]["features_per_stage"] = [4, 8, 8]
+        configurations["3d_fullres"]["architecture"]["arch_kwargs"]["features_per_stage"] = [
+            4,
+            8,
+            8,
+        ]
         configurations["second"] = {"inherits_from": "3d_fullres", "previous_stage": "3d_fullres"}
 
-    edit_json(folder / "nnUNet_data/nnUNet_preprocessed/Dataset001_Bars/nnUNetPlans.json", with_cascade)
+    edit_json(
+        folder / "nnUNet_data/nnUNet_preprocessed/Dataset001_Bars/nnUNetPlans.json", with_cascade
+    )
     return folder / "nnUNet_data"
 
 
@@ -35,7 +53,9 @@ def dataset(planned, tmp_path, monkeypatch):
         monkeypatch.delenv(name)
     short = {"DMT_EPOCHS": 3, "DMT_WARMUP_EPOCHS": 1, "DMT_ITERATIONS_PER_EPOCH": 3}
     lean = {"nnUNet_n_proc_DA": 0, "nnUNet_def_n_proc": 1}
-    for name, value in (short | lean | {name: tmp_path / "data" / name for name in VARIABLES}).items():
+    for name, value in (
+        short | lean | {name: tmp_path / "data" / name for name in VARIABLES}
+    ).items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(LocalLogger, "plot_progress_png", lambda *_: None)  # A second an epoch.
     torch.set_num_threads(1)

@@ -16,8 +16,12 @@ from toy_datasets import edit_json
 
 
 def make(dataset, kind=nnUNetTrainerDMT, configuration="3d_fullres", fold=0):
-    plans, description = (json.loads((dataset / f).read_text()) for f in ("nnUNetPlans.json", "dataset.json"))
-    return kind(plans | {"continue_training": False}, configuration, fold, description, torch.device("cpu"))
+    plans, description = (
+        json.loads((dataset / f).read_text()) for f in ("nnUNetPlans.json", "dataset.json")
+    )
+    return kind(
+        plans | {"continue_training": False}, configuration, fold, description, torch.device("cpu")
+    )
 
 
 def saved(trainer, name):
@@ -50,7 +54,9 @@ def test_the_term_follows_the_warm_up_and_the_best_checkpoint_does_too(dataset, 
         trainer.logger,
         "get_value",
         lambda key, step, real=trainer.logger.get_value: (
-            1 - 0.4 * trainer.current_epoch if (key, step) == ("ema_fg_dice", -1) else real(key, step)
+            1 - 0.4 * trainer.current_epoch
+            if (key, step) == ("ema_fg_dice", -1)
+            else real(key, step)
         ),
     )
     trainer.run_training()
@@ -76,14 +82,20 @@ def test_a_resumed_training_keeps_its_phase_and_settings(dataset, monkeypatch, e
     monkeypatch.setenv("DMT_WARMUP_EPOCHS", "0")
     for name in ("DMT_EPSILON", "DMT_EPOCHS"):
         monkeypatch.delenv(name)
-    edit_json(dataset / "dmt_plans.json", lambda plans: plans["settings"].update(beta=77, pixel_loss="ce"))
+    edit_json(
+        dataset / "dmt_plans.json", lambda plans: plans["settings"].update(beta=77, pixel_loss="ce")
+    )
     second = make(dataset)
     maybe_load_checkpoint(second, True, False)
     second.run_training()
     state = saved(second, "final")["dmt"]
     assert [epoch["term"] > 0 for epoch in state["history"]] == [False, False, True, True]
     assert (state["settings"]["epsilon"], state["settings"]["pixel_loss"]) == (0.11, "dice_ce")
-    assert state["settings"]["beta"] == first._settings.beta if epoch == 3 else state["settings"]["beta"] != 77
+    assert (
+        state["settings"]["beta"] == first._settings.beta
+        if epoch == 3
+        else state["settings"]["beta"] != 77
+    )
     assert "warmup_epochs=0 is ignored" in Path(second.log_file).read_text()
     assert second.logger.get_value("lrs", -1) == pytest.approx(0.01 * 0.25**0.9)
 
@@ -106,7 +118,12 @@ def test_a_failed_save_leaves_the_last_checkpoint_whole(dataset, monkeypatch):
 
 
 def test_the_loss_is_nnunets_plus_the_term_at_full_resolution(dataset, monkeypatch):
-    for name, value in {"WARMUP_EPOCHS": "0", "EPSILON": "0.1", "BETA": "2", "CLASSES": "right"}.items():
+    for name, value in {
+        "WARMUP_EPOCHS": "0",
+        "EPSILON": "0.1",
+        "BETA": "2",
+        "CLASSES": "right",
+    }.items():
         monkeypatch.setenv(f"DMT_{name}", value)
     trainer = make(dataset)
     output, target = first_batch(trainer)
@@ -137,7 +154,9 @@ def test_the_papers_trainer_has_the_papers_objective(dataset, monkeypatch):
     ],
 )
 def test_regions_and_the_ignore_label(dataset, labels):
-    edit_json(dataset / "dataset.json", lambda d: d.update(labels=labels, regions_class_order=[1, 2]))
+    edit_json(
+        dataset / "dataset.json", lambda d: d.update(labels=labels, regions_class_order=[1, 2])
+    )
     (dataset / "dmt_plans.json").unlink()
     trainer = make(dataset)
     trainer.oversample_foreground_percent = 1
@@ -178,7 +197,11 @@ def test_fine_tuning_keeps_the_heads_and_pretrained_weights_warm_up_again(datase
 
     def differing(trainer):
         first_batch(trainer)
-        return {name for name, value in trainer.network.state_dict().items() if not value.equal(weights[name])}
+        return {
+            name
+            for name, value in trainer.network.state_dict().items()
+            if not value.equal(weights[name])
+        }
 
     pretrained = make(dataset)
     maybe_load_checkpoint(pretrained, False, False, checkpoint)
@@ -221,7 +244,9 @@ runpy.run_path({__file__!r})["_train_as_rank"](int(sys.argv[1]), pathlib.Path({s
     variables = {k: v for k, v in os.environ.items() if k.startswith(("nnUNet_", "DMT_"))}
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda rank: run("python", "-c", script, rank, env=variables), (0, 1)))
-    (settings, history, weights), other = (torch.load(dataset / f"rank{rank}.pt") for rank in (0, 1))
+    (settings, history, weights), other = (
+        torch.load(dataset / f"rank{rank}.pt") for rank in (0, 1)
+    )
     assert (settings, history) == other[:2]
     assert settings["beta"] != 3.0
     assert history[-1]["term"] > 0
@@ -229,7 +254,9 @@ runpy.run_path({__file__!r})["_train_as_rank"](int(sys.argv[1]), pathlib.Path({s
 
 
 def job():
-    return _launch.Job.find("1", "3d_fullres", "0", trainer="nnUNetTrainerDMT", plans="nnUNetPlans", device="cpu")
+    return _launch.Job.find(
+        "1", "3d_fullres", "0", trainer="nnUNetTrainerDMT", plans="nnUNetPlans", device="cpu"
+    )
 
 
 def test_train_does_not_replace_a_training_unasked(dataset):

@@ -24,6 +24,7 @@ from pydantic import BaseModel
 from nnunet_dmt._atomic import PARTIAL_PREFIX
 from nnunet_dmt.images import Case
 from nnunet_dmt.inference.batch._locks import try_lock
+from nnunet_dmt.inference.batch._order import MARKUPS_FOLDER
 from nnunet_dmt.reports import Record
 
 SECONDS_BETWEEN_ATTEMPTS = 0.1
@@ -65,8 +66,9 @@ class Ledger:
         return None if lock is None else Claim(self, stem, lock)
 
     def entries(self) -> Iterator[Entry]:
-        """Those whose outputs are in place, and then the failures, whatever their recipe."""
-        for path in [*self.state.glob("*.json"), *self.state.glob("*.failed")]:
+        """Those whose outputs are in place, latest first, and then the failures; of any recipe."""
+        finished = sorted(self.state.glob("*.json"), key=lambda path: -_stamp(path)[1])
+        for path in [*finished, *self.state.glob("*.failed")]:
             if (entry := _read(path)) and self.intact(entry) == list(entry.outputs):
                 yield entry
 
@@ -75,7 +77,7 @@ class Ledger:
         return [
             name
             for name, stamp in entry.outputs.items()
-            if Path(name).name == name and _stamp(self.folder / name) == stamp
+            if _is_ours(name) and _stamp(self.folder / name) == stamp
         ]
 
     @contextmanager
@@ -115,12 +117,13 @@ class Claim:
         """Publish the named files of the workspace, in place of the case's earlier outputs."""
         stamps = {name: _stamp(self._workspace / name) for name in names}
         for path in self._earlier_outputs():
-            if path.name not in stamps:
+            if path.relative_to(self._ledger.folder).as_posix() not in stamps:
                 path.unlink(missing_ok=True)
         self._write(self._path, record, inputs, stamps)
         for name in stamps:
             with (self._workspace / name).open("rb+") as written:
                 os.fsync(written.fileno())
+            (self._ledger.folder / name).parent.mkdir(exist_ok=True)
             (self._workspace / name).replace(self._ledger.folder / name)
 
     def fail(self, record: Record, inputs: str) -> None:
@@ -157,6 +160,11 @@ class Claim:
             lock = self._lock.pop()
             shutil.rmtree(self._workspace, ignore_errors=True)
             os.close(lock)
+
+
+def _is_ours(name: str) -> bool:
+    """An edited entry must not point us at files elsewhere."""
+    return name in (Path(name).name, f"{MARKUPS_FOLDER}/{Path(name).name}")
 
 
 def _read(path: Path) -> Entry | None:

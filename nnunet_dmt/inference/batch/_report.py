@@ -3,19 +3,33 @@
 from collections.abc import Sequence
 
 from nnunet_dmt import __version__
+from nnunet_dmt.inference._bundle import Bundle
 from nnunet_dmt.inference.batch._ledger import Ledger
-from nnunet_dmt.inference.batch._worker import CaseWorker
-from nnunet_dmt.reports import Record, counted, without_pictures, write_report
+from nnunet_dmt.reports import Checks, Record, counted, unpictured, without_pictures, write_report
 
 
 def write_folder_report(
-    worker: CaseWorker, ledger: Ledger, names: Sequence[str], timings: dict[str, float]
+    bundle: Bundle,
+    checks: Checks,
+    settings: Record,
+    ledger: Ledger,
+    names: Sequence[str],
+    timings: dict[str, float],
+    pictured: int | None = None,
 ) -> Record:
-    """`names` are all the cases of the input. Earlier cases of the same recipe follow them."""
-    bundle, checks = worker.predictor.bundle, worker.checks
+    """`names` are all the cases of the input. Earlier cases of the same recipe follow them.
+
+    Only the latest `pictured` cases keep their pictures, if that is given.
+    """
     with ledger.reporting():
-        entries = list(ledger.entries())
-        current = {e.record["case"]: e.record for e in entries if e.recipe == ledger.recipe}
+        current: dict[str, Record] = {}
+        stale = 0
+        for entry in ledger.entries():
+            if entry.recipe != ledger.recipe:
+                stale += bool(entry.outputs)
+                continue
+            plain = pictured is not None and len(current) >= pictured
+            current[entry.record["case"]] = unpictured(entry.record) if plain else entry.record
         cases = [current.pop(name) for name in names if name in current]
         missing = len(names) - len(cases)
         cases += [record for _, record in sorted(current.items()) if record["status"] != "failed"]
@@ -31,7 +45,7 @@ def write_folder_report(
             )
         if missing:
             notices.append(f"The input has {counted(missing, 'cases')} still to be predicted.")
-        if stale := sum(bool(e.outputs) and e.recipe != ledger.recipe for e in entries):
+        if stale:
             notices.append(
                 f"This folder also holds {counted(stale, 'cases')} from another model or other "
                 "settings, which this report leaves out."
@@ -48,7 +62,7 @@ def write_folder_report(
                 "classes": {name: list(values) for name, values in bundle.classes.items()},
                 "background": bundle.background,
             },
-            "settings": {k: v for k, v in worker.settings.items() if k != "version"},
+            "settings": {k: v for k, v in settings.items() if k != "version"},
             "timings": {stage: round(seconds, 2) for stage, seconds in timings.items()},
             "notices": notices,
             "complete": not missing,

@@ -7,18 +7,22 @@ from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from nnunet_dmt._documents import validate
 from nnunet_dmt._errors import DMTError
 from nnunet_dmt.images import Case, ReadOptions, find_cases
 from nnunet_dmt.inference._bundle import Bundle
 from nnunet_dmt.inference._predictor import Predictor
+from nnunet_dmt.inference.batch._desk import Desk
 from nnunet_dmt.inference.batch._ledger import Ledger, digest_of
+from nnunet_dmt.inference.batch._order import Order
+from nnunet_dmt.inference.batch._pools import Pool
 from nnunet_dmt.inference.batch._report import write_folder_report
-from nnunet_dmt.inference.batch._schedule import LocalSchedule
+from nnunet_dmt.inference.batch._schedule import run_locally, run_on_pool
 from nnunet_dmt.inference.batch._worker import CaseWorker
 from nnunet_dmt.metrics import Connectivity, describe_connectivity
-from nnunet_dmt.reports import Checks, Expectations, Record, Rules, read_rules
+from nnunet_dmt.reports import Checks, Expectations, Record, Rules, read_rules, unpictured
 
 PathLike = str | os.PathLike[str]
 
@@ -43,51 +47,116 @@ class BatchResult:
     timings: dict[str, float]
 
 
+class Batch:
+    """A predictor or a pool of them, tied to an input and an output folder."""
+
+    def __init__(
+        self,
+        engine: Predictor | Pool,
+        source: Path,
+        output: Path,
+        order: Order,
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        _require_separate(source, output)
+        self.bundle, self.source, self.output, self.order = engine.bundle, source, output, order
+        self.settings = engine.settings | order.settings
+        self._engine, self._overwrite = engine, overwrite
+        self._start, self._seconds = time.perf_counter(), Counter[str]()
+        speck_size = self.bundle.manifest.expectations.get("speck_size")
+        has_ranges = bool(order.checks.expectations.classes)
+        self._recipe = digest_of([self.bundle.fingerprint, speck_size, self.settings, has_ranges])
+
+    @property
+    def timings(self) -> dict[str, float]:
+        return {**self._seconds, "total": time.perf_counter() - self._start}
+
+    def run(
+        self,
+        cases: Sequence[Case],
+        *,
+        on_case: Callable[[Record, bool], None],
+        on_tile: Callable[[int, int], None],
+        others: Sequence[Case] = (),
+    ) -> None:
+        """`on_case` gets each judged record, and whether it was finished before.
+
+        The inputs of `others`, which other runs take, are protected too.
+        """
+        everything = [*cases, *others]
+        inputs = _input_files(everything)
+        names = [name for case in everything for name in self.order.outputs(case).values()]
+        _require_inputs_safe(inputs, names, self.output)
+        ledger = Ledger(self.output, self._recipe, inputs)
+        desk = Desk(self.order, ledger, cases, overwrite=self._overwrite)
+        if isinstance(self._engine, Predictor):
+            outcomes = run_locally(desk, CaseWorker(self._engine, self.order), on_tile)
+        else:
+            outcomes = run_on_pool(desk, self._engine, lambda: on_tile(0, 1))
+        with closing(desk), closing(outcomes):
+            for record, reused in outcomes:
+                self._seconds.update({} if reused else record.get("timings", {}))
+                on_case(self.order.checks.judge(unpictured(record)), reused)
+                on_tile(0, 1)
+
+    def report(self, names: Sequence[str], pictured: int | None = None) -> Record:
+        ledger = Ledger(self.output, self._recipe)
+        return write_folder_report(
+            self.bundle, self.order.checks, self.settings, ledger, names, self.timings, pictured
+        )
+
+
 def predict_folder(
     predictor: Predictor,
     source: PathLike,
     output: PathLike,
     *,
-    options: ReadOptions | None = None,
     output_format: str | None = None,
     probabilities: bool = False,
     rules: PathLike | None = None,
     connectivity: Connectivity = "full",
     pictures: bool = True,
+    suspects: bool = True,
     overwrite: bool = False,
     parts: int = 1,
     part: int = 0,
     progress: Callable[[int, int], None] | None = None,
     on_case: Callable[[Record], None] | None = None,
+    **read_options: Any,
 ) -> BatchResult:
     """Segment a file or a folder into `output`, with `report.json`, `.csv` and `.html`.
 
     A case that goes wrong is recorded as failed, and the others go on. Cases that `output` already
     holds from the same input, model and settings are kept, unless `overwrite` is set. With `parts`,
     this run takes every so-manyth case, starting at number `part`. `progress` is told of hundredths
-    of a case, and `on_case` of each record when it is final.
+    of a case, and `on_case` of each record when it is final. `read_options` are those of
+    `dmt-cli predict`, such as `channel="green"`.
     """
-    start = time.perf_counter()
-    source, output, bundle = Path(source), Path(output), predictor.bundle
+    checks = checks_for(predictor.bundle, Path(rules) if rules else None, connectivity)
+    order = Order(
+        checks, ReadOptions(**read_options), output_format, probabilities, pictures, suspects
+    )
+    batch = Batch(predictor, Path(source), Path(output), order, overwrite=overwrite)
+    return run_once(batch, parts, part, progress, on_case)
+
+
+def run_once(
+    batch: Batch,
+    parts: int,
+    part: int,
+    progress: Callable[[int, int], None] | None,
+    on_case: Callable[[Record], None] | None,
+) -> BatchResult:
     if not 0 <= part < parts:
         raise DMTError(f"There is no part {part} of {parts}. Parts are numbered from 0.")
-    checks = checks_for(bundle, Path(rules) if rules else None, connectivity)
-    worker = CaseWorker(
-        predictor, checks, options or ReadOptions(), output_format, probabilities, pictures
+    everything = find_cases(
+        batch.source, batch.bundle.channels, batch.order.options, exclude=batch.output
     )
-    _require_separate(source, output)
-    everything = find_cases(source, bundle.channels, worker.options, exclude=output)
-    inputs = _input_files(everything)
-    _require_inputs_safe(
-        inputs, [n for case in everything for n in worker.output_names(case)], output
-    )
-    cases = everything[part::parts]
-    recipe = [bundle.fingerprint, bundle.manifest.expectations.get("speck_size"), worker.settings]
-    ledger = Ledger(output, digest_of([*recipe, bool(checks.expectations.classes)]), inputs)
-
+    names, cases = [case.name for case in everything], everything[part::parts]
+    others = [case for number, case in enumerate(everything) if number % parts != part]
     records: dict[str, Record] = {}
-    seconds: Counter[str] = Counter()
-    reused = inferred = 0
+    kept = inferred = 0
 
     def on_tile(done: int, total: int) -> None:
         nonlocal inferred
@@ -95,27 +164,23 @@ def predict_folder(
         if progress:
             progress(inferred, len(cases) * _STEPS_PER_CASE)
 
-    def report() -> tuple[Record, dict[str, float]]:
-        timings = {**seconds, "total": time.perf_counter() - start}
-        return write_folder_report(worker, ledger, [c.name for c in everything], timings), timings
+    def finished(record: Record, reused: bool) -> None:
+        nonlocal kept
+        records[record["case"]] = record
+        kept += reused
+        if on_case:
+            on_case(record)
 
-    schedule = LocalSchedule(worker, ledger, cases, overwrite=overwrite, on_tile=on_tile)
     try:
-        with closing(schedule.run()) as outcomes:
-            for outcome in outcomes:
-                record = checks.judge({k: v for k, v in outcome.record.items() if k != "pictures"})
-                records[record["case"]] = record
-                reused += outcome.reused
-                seconds.update({} if outcome.reused else record.get("timings", {}))
-                on_tile(0, 1)
-                if on_case:
-                    on_case(record)
+        batch.run(cases, on_case=finished, on_tile=on_tile, others=others)
     except (KeyboardInterrupt, DMTError):
-        with suppress(OSError):
-            report()
+        if records:
+            with suppress(OSError):
+                batch.report(names)
         raise
-    content, timings = report()
-    return BatchResult(content, [records[case.name] for case in cases], reused, timings)
+    return BatchResult(
+        batch.report(names), [records[case.name] for case in cases], kept, batch.timings
+    )
 
 
 def checks_for(bundle: Bundle, rules: Path | None, connectivity: Connectivity) -> Checks:

@@ -1,0 +1,77 @@
+"""What the loss adds to a training step: measured on the CPU, and projected for a GPU."""
+
+import torch
+from dynamic_network_architectures.architectures.unet import PlainConvUNet
+from nnunetv2.training.loss.compound_losses import DC_and_CE_loss
+from nnunetv2.training.loss.dice import MemoryEfficientSoftDiceLoss
+
+from nnunet_dmt import DMTLoss
+from nnunet_dmt.training._term import PendingTerm
+from rivals import RIVALS
+from timing import best_times, heading, loss_step, ms, row, two_patches
+
+GPU_STEP, GPU_PATCH, GPU_CORES = 0.281, (80, 192, 160), 8
+STEP_PATCH = (64, 64, 64)
+
+
+def print_tables():
+    _steps()
+    _classes()
+    _projection()
+
+
+def _steps():
+    """The network is nnU-Net's for this patch. Being untrained, it is blended with tube logits."""
+    network = PlainConvUNet(
+        1, 5, (32, 64, 128, 256, 320), torch.nn.Conv3d, 3, (1, 2, 2, 2, 2), 2, 2, 2, True,
+        torch.nn.InstanceNorm3d, {"affine": True}, nonlin=torch.nn.LeakyReLU,
+    )  # fmt: skip
+    pixel = DC_and_CE_loss(
+        {"do_bg": False, "ddp": False}, {}, dice_class=MemoryEfficientSoftDiceLoss
+    )
+    logits, target = two_patches(STEP_PATCH)
+    (stock,) = best_times(
+        lambda: pixel(logits + 1e-3 * network(logits[:, 1:]), target).backward(), rounds=2
+    )
+    terms = {"DMTLoss": DMTLoss(), "DMTLoss, exact": DMTLoss(exact=True)}
+    try:
+        terms |= {name: RIVALS[name][0]() for name in ("clDice", "Betti matching")}
+    except ImportError as error:
+        print(f"The rivals are left out: {error}")
+    heading(
+        "Step on two 64³ patches, two cores", "The term, forward and backward", "Step", "Of stock's"
+    )
+    row("Stock nnU-Net", "", ms(stock), "1")
+    for name, term in terms.items():
+        (added,) = best_times(loss_step(term, logits, target), rounds=3)
+        row(name, ms(added), ms(stock + added), f"{1 + added / stock:.3f}")
+
+
+def _classes():
+    """The same tubes, dealt among the classes by region, as organs are."""
+    heading("Classes, two 96³ patches, two cores", "`DMTLoss`", "Cross-entropy")
+    two, target = two_patches((96, 96, 96))
+    z, y, x = torch.meshgrid(*[torch.arange(96) // 32] * 3, indexing="ij")
+    for classes in (2, 28):
+        owner = 1 + (9 * z + 3 * y + x) % (classes - 1)
+        logits = torch.full((2, classes, 96, 96, 96), -12.0)
+        logits[:, 0] = 0
+        logits.scatter_(1, owner.expand_as(target), two[:, 1:] - two[:, :1])
+        labels = target * owner
+        entropy = loss_step(torch.nn.functional.cross_entropy, logits, labels[:, 0])
+        row(
+            str(classes),
+            *map(ms, best_times(loss_step(DMTLoss(), logits, labels), entropy, rounds=3)),
+        )
+
+
+def _projection():
+    logits, target = two_patches(GPU_PATCH)
+    pending = [DMTLoss(threads=threads)._start(logits, target) for threads in (1, 2)]
+    one, two = best_times(*(lambda job=job: PendingTerm._select(job) for job in pending), rounds=12)
+    serial = max(0.0, 2 * two - one)
+    many = serial + (one - serial) / GPU_CORES
+    heading("Sweeps of two 80×192×160 patches", "Time", "Of a 281 ms step")
+    for title, seconds in (("One core", one), ("Two cores", two), ("Eight cores, projected", many)):
+        row(title, ms(seconds), f"{seconds / GPU_STEP:.0%}")
+    print(f"\nCopied from the device each step: {pending[0]._transfer.packed.nbytes / 1e6:.1f} MB.")

@@ -1,0 +1,117 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dmt_cli._console import out, progress, warn
+from dmt_cli._read_options import Axes, Channel, Spacing, Stack, read_options
+from dmt_cli._tables import print_table, printable
+from dmt_cli._train_options import numbers
+from nnunet_dmt._errors import DMTError
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from nnunet_dmt.images import Image, ReadOptions
+
+_MOST_EPSILONS = 8
+
+
+def inspect(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A likelihood map; with -m, an image.")
+    ],
+    model: Annotated[
+        Path | None, typer.Option("-m", "--model", metavar="BUNDLE", help="Predict FILE with this.")
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("-o", "--output", help="A folder, or the picture's name ending in .png.")
+    ] = Path("inspection"),
+    epsilon: Annotated[str, typer.Option(help="The values to draw.")] = "0.05,0.2,0.4",
+    class_name: Annotated[
+        str | None, typer.Option("--class", help="With -m: the class; else the first.")
+    ] = None,
+    logits: Annotated[bool, typer.Option("--logits", help="FILE holds logits.")] = False,
+    backdrop: Annotated[
+        Path | None, typer.Option("--image", help="The image that a likelihood map was made of.")
+    ] = None,
+    save_masks: Annotated[
+        bool, typer.Option("--save-masks", help="As label images: 1 ridge, 2 wall, 3 both.")
+    ] = False,
+    channel: Channel = None,
+    axes: Axes = None,
+    spacing: Spacing = None,
+    stack: Stack = False,
+) -> None:
+    """Draw the ridges and walls that the loss sees, beside the persistence diagram."""
+    epsilons = numbers(epsilon, "--epsilon")
+    if not 1 <= len(epsilons) <= _MOST_EPSILONS or max(epsilons) > 1:
+        raise typer.BadParameter(f"--epsilon takes 1 to {_MOST_EPSILONS} values, each at most 1.")
+    if (logits or backdrop) if model else class_name:
+        raise typer.BadParameter("--class goes with -m, and --logits and --image without it.")
+    options = read_options(channel=channel, axes=axes, spacing=spacing, stack=stack)
+
+    from nnunet_dmt.images import write_labels
+    from nnunet_dmt.reports import draw_inspection, structure_codes
+
+    if model:
+        image, likelihood = _predicted(file, model, class_name, options)
+    else:
+        image, likelihood = _given(file, backdrop, logits, options)
+    for note in image.notes:
+        warn(printable(note))
+    name = file.name.removesuffix(".gz").rpartition(".")[0] or file.name
+    picture = output if output.suffix.lower() == ".png" else output / f"{name}_morse.png"
+    if picture.exists() and any(picture.samefile(given) for given in (file, backdrop) if given):
+        raise DMTError(f"{picture} is an input. Choose another output with -o.")
+    picture.parent.mkdir(parents=True, exist_ok=True)
+
+    with progress("Drawing") as advance:
+        codes = []
+        for value in epsilons:
+            codes.append(structure_codes(likelihood, value))
+            advance(len(codes), len(epsilons) + 1)
+        draw_inspection(picture, image, likelihood, epsilons, codes)
+    ending = ".nii.gz" if image.affine is not None else ".png" if image.is_plane else ".tif"
+    rows = []
+    for value, code in zip(epsilons, codes, strict=True):
+        mask = picture.with_name(f"{name}_epsilon_{value:g}{ending}")
+        if save_masks:
+            write_labels(code, image, mask)
+        counts = [int((code & bit).astype(bool).sum()) for bit in (1, 2)]
+        rows.append([f"{value:g}", *counts, str(mask) if save_masks else ""])
+    print_table(["epsilon", "ridge voxels", "wall voxels", "mask" * save_masks], rows)
+    out.print(printable(f"Picture: {picture}"))
+
+
+def _predicted(
+    file: Path, model: Path, name: str | None, options: "ReadOptions"
+) -> "tuple[Image, NDArray[Any]]":
+    from nnunet_dmt.inference import Predictor
+
+    predictor = Predictor(model)
+    heads = predictor.bundle.manifest.model.heads_by_class
+    if name is not None and name not in heads:
+        raise DMTError(f"{model} has no class {name!r}. Choose from {', '.join(heads)}.")
+    image = predictor._read(file, options)
+    with progress("Predicting") as advance:
+        prediction = predictor._predict(image, True, advance)
+    assert prediction.probabilities is not None
+    likelihood = prediction.probabilities[heads[name or next(iter(heads))]]
+    return image.noting(*predictor.warnings, *prediction.warnings), likelihood.clip(0, 1)
+
+
+def _given(
+    file: Path, backdrop: Path | None, logits: bool, options: "ReadOptions"
+) -> "tuple[Image, NDArray[Any]]":
+    from dataclasses import replace
+
+    from nnunet_dmt.images import read_image, read_likelihood
+
+    likelihood = read_likelihood(file, options, logits=logits)
+    image = read_image(backdrop, replace(options, channel=None)) if backdrop else likelihood
+    if image.shape != likelihood.shape:
+        raise DMTError(
+            f"{backdrop} has shape {image.shape}, but {file} has {likelihood.shape}. Give the map's own image."
+        )
+    return image.noting(*likelihood.notes), likelihood.array[0]

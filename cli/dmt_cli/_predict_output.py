@@ -1,0 +1,83 @@
+"""What `predict` prints: a summary for people, or a line for each event of a hot folder."""
+
+import json
+from collections import Counter
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from dmt_cli._console import error, out, warn
+from dmt_cli._tables import print_table, printable
+
+if TYPE_CHECKING:
+    from nnunet_dmt.inference.batch import BatchResult
+
+_MOST_ROWS = 60
+
+
+def log_event(as_json: bool, event: str, message: str, **details: Any) -> None:
+    time = datetime.now(UTC).isoformat(timespec="seconds")
+    if as_json:
+        typer.echo(json.dumps({"time": time, "event": event, "message": message, **details}))
+    else:
+        typer.echo(printable(f"{time} {message}"))
+
+
+def log_case(as_json: bool, case: dict[str, Any]) -> None:
+    message = " ".join([f"{case['case']}: {case['status']}.", *case["reasons"]])
+    keys = ("case", "status", "reasons", "warnings", "output", "classes", "timings")
+    log_event(as_json, "case", message, **{key: case[key] for key in keys if key in case})
+
+
+def print_failure(case: dict[str, Any]) -> None:
+    if case["status"] == "failed":
+        error(printable(f"{case['case']}: {case['reasons'][0]}"))
+
+
+def print_result(result: "BatchResult", output: Path, start_up: float = 0) -> None:
+    """The Betti table, the reasons for distrust, where the time went, and the report's path."""
+    from nnunet_dmt.reports import counted, feature_names
+
+    cases = result.cases
+    warnings: dict[str, list[str]] = {}
+    for case in cases:
+        for warning in case.get("warnings", ()):
+            warnings.setdefault(warning, []).append(case["case"])
+    for warning, names in warnings.items():
+        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
+        warn(printable(f"{names[0]}{others}: {warning}"))
+
+    if done := [case for case in cases if case["classes"]]:
+        widest = max(done, key=lambda case: len(case["shape"]))
+        features = feature_names(len(widest["shape"]))
+        rows = [
+            [
+                *(case["case"], case["status"], name),
+                *[*counts["betti"], None][: len(features)],
+                counts["betti_without_specks"],
+            ]
+            for case in sorted(done, key=lambda case: case["status"] == "ok")
+            for name, counts in case["classes"].items()
+        ]
+        print_table(["case", "status", "class", *features, "without specks"], rows[:_MOST_ROWS])
+        if len(rows) > _MOST_ROWS:
+            out.print(f"… and {len(rows) - _MOST_ROWS} more rows in report.csv.")
+        specks = result.report["settings"]["speck_size"]
+        out.print(f"Connectivity: {widest['connectivity']}. Specks: at most {specks} voxels.")
+    flags = [(c["case"], why) for c in cases if c["status"] == "flagged" for why in c["reasons"]]
+    for name, reason in flags[:_MOST_ROWS]:
+        out.print(printable(f"flagged {name}: {reason}"))
+    for notice in result.report["notices"]:
+        out.print(notice)
+
+    stages = {"start-up": start_up, **result.timings}
+    total = stages.pop("total") + start_up
+    spent = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in stages.items())
+    out.print(f"Time: {total:.1f} s ({spent}; stages overlap).")
+    tally = Counter(case["status"] for case in cases)
+    verdicts = ", ".join(f"{tally[status]} {status}" for status in ("ok", "flagged", "failed"))
+    kept = f" ({result.reused} kept from an earlier run)" if result.reused else ""
+    out.print(f"{counted(len(cases), 'cases')}: {verdicts}{kept}.")
+    out.print(printable(f"Report: {output / 'report.html'}"))

@@ -1,0 +1,33 @@
+"""Call every kernel that prediction, scoring and the loss use, so that Numba caches them."""
+
+import numpy as np
+from scipy import ndimage, special
+
+from nnunet_dmt import betti_matching_error, morse_mask
+from nnunet_dmt.images import Image
+from nnunet_dmt.inference._decoding import LabelDecoder
+from nnunet_dmt.inference._manifest import Resampling
+from nnunet_dmt.inference._margins import Margins
+from nnunet_dmt.inference._resampling import Resampler
+from nnunet_dmt.morse import Patch, Team, critical_voxels, find_suspects
+from nnunet_dmt.reports import Checks, component_pictures
+
+for shape in ((1, 40, 40), (20, 20, 20)):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, *shape)), (0, 1, 1, 1))
+    logits = (2 * noise / noise.std()).astype(np.float32)
+    labels = logits.argmax(axis=0).astype(np.uint8)
+
+    larger, linear = tuple(2 * size for size in shape), Resampling(method="spline", order=1)
+    LabelDecoder(Resampler.between(linear, shape, larger, (2, 2, 2), (1, 1, 1)), None).feed(logits)
+    margins = Margins(regions=False)
+    margins.feed(logits)
+    indices, odds = margins.take(1)
+    find_suspects(shape, indices, odds, 10, Team(1))
+    critical_voxels(Patch(shape, indices, odds, odds > 1), 0.2, "both", 0.02, Team(1))
+
+    image, classes = Image(logits[:1], is_plane=shape[0] == 1), {"structure": (1,)}
+    for connectivity in ("full", "face"):
+        Checks(classes, connectivity=connectivity).measure(image, labels)
+        component_pictures(image, labels, classes, connectivity)
+        betti_matching_error(labels.squeeze(), logits[0].squeeze() > 0, connectivity)
+    morse_mask(special.expit(logits[0]))

@@ -1,0 +1,93 @@
+"""Whether this installation can predict, tried on a real session."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nnunet_dmt._errors import DMTError
+from nnunet_dmt._findings import Finding, installed_version
+from nnunet_dmt.inference._backends import _onnx
+from nnunet_dmt.inference._backends._runtime import NoGPUError, Runtime, has_nvidia_card
+from nnunet_dmt.inference._predictor import Predictor
+
+
+def diagnose_prediction(bundle: Path | None) -> Iterator[Finding]:
+    cpu, gpu = map(installed_version, ("onnxruntime", "onnxruntime-gpu"))
+    if cpu and gpu:
+        yield Finding(
+            "onnxruntime",
+            "problem",
+            f"onnxruntime {cpu} and onnxruntime-gpu {gpu} are both installed, and overwrite each other",
+            "pip uninstall onnxruntime onnxruntime-gpu; pip install 'onnxruntime-gpu[cuda,cudnn]'",
+        )
+    elif cpu or gpu:
+        yield Finding(
+            "onnxruntime", "ok", f"version {cpu or gpu}, for the {'CPU' if cpu else 'GPU'}"
+        )
+    yield _provider(wants_gpu=bool(gpu))
+    yield _bundle(bundle) if bundle else Finding("bundle", "skipped", "none was given with -m")
+
+
+def _provider(wants_gpu: bool) -> Finding:
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            file, patch = Path(folder) / "probe.onnx", np.ones((1, 1, 4, 4), np.float32)
+            file.write_bytes(_convolution())
+            try:
+                _onnx._on_gpu(file, Runtime("onnxruntime", 0, False, 1))(patch)
+                return Finding("provider", "ok", "a session runs on CUDAExecutionProvider")
+            except NoGPUError as error:
+                cause = str(error)
+            session = _onnx.import_onnxruntime().InferenceSession(
+                str(file), providers=["CPUExecutionProvider"]
+            )
+            session.run(None, {_onnx.INPUT: patch})
+    except Exception as error:  # Whatever it is, it is the diagnosis.
+        return Finding(
+            "provider",
+            "problem",
+            f"no session runs: {error}",
+            "Reinstall onnxruntime, or onnxruntime-gpu[cuda,cudnn].",
+        )
+    detail = f"a session runs on {session.get_providers()[0]}"
+    if has_nvidia_card():
+        return Finding("provider", "problem", f"{detail}, although there is an NVIDIA card", cause)
+    if wants_gpu:
+        return Finding(
+            "provider",
+            "warning",
+            f"{detail}; no NVIDIA card is visible",
+            "In Docker, add --gpus all.",
+        )
+    return Finding("provider", "ok", detail)
+
+
+def _convolution() -> bytes:
+    """A convolution, because only that needs cuDNN."""
+    from onnx import TensorProto, helper
+
+    image, logits = (
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, 1, side, side])
+        for name, side in ((_onnx.INPUT, 4), (_onnx.OUTPUT, 2))
+    )
+    weights = helper.make_tensor("weights", TensorProto.FLOAT, [1, 1, 3, 3], [1.0] * 9)
+    node = helper.make_node("Conv", [_onnx.INPUT, "weights"], [_onnx.OUTPUT])
+    graph = helper.make_graph([node], "probe", [image], [logits], [weights])
+    model = helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17)])
+    return bytes(model.SerializeToString())
+
+
+def _bundle(path: Path) -> Finding:
+    try:
+        predictor = Predictor(path, mirror=False)
+        stage = predictor.bundle.manifest.model.stages[-1]
+        noise = np.random.default_rng(0).uniform(
+            1, 255, (predictor.bundle.channels, *stage.patch_size)
+        )
+        predictor.predict_array(noise[0] if len(noise) == 1 else noise, stage.spacing)
+    except (DMTError, ImportError) as error:
+        return Finding("bundle", "problem", str(error))
+    classes = ", ".join(predictor.bundle.classes)
+    return Finding("bundle", "ok", f"{path} is intact and predicts {classes} on {predictor.device}")

@@ -1,0 +1,42 @@
+"""What is to be made of each case. It holds no model, so it can be sent to other machines."""
+
+from dataclasses import asdict, dataclass
+
+from nnunet_dmt import __version__
+from nnunet_dmt.images import Case, ReadOptions, output_name
+from nnunet_dmt.reports import Checks, Record
+
+MARKUPS_FOLDER = "suspects"
+
+
+@dataclass(frozen=True)
+class Order:
+    checks: Checks
+    options: ReadOptions
+    output_format: str | None = None
+    probabilities: bool = False
+    pictures: bool = True
+    suspects: bool = True
+
+    @property
+    def settings(self) -> Record:
+        """All that, beside the predictor and the input, decides a case's outputs and record."""
+        return {
+            **{f"read_{k}": v for k, v in asdict(self.options).items() if v is not None},
+            "output_format": self.output_format,
+            "probabilities": self.probabilities,
+            "pictures": self.pictures,
+            "suspects": self.suspects,
+            "connectivity": self.checks.connectivity,
+            "speck_size": self.checks.speck_size,
+            "version": __version__,
+        }
+
+    def outputs(self, case: Case) -> dict[str, str]:
+        """Paths within the output folder, by what they hold."""
+        names = {"labels": output_name(case, self.output_format)}
+        if self.probabilities:
+            names["probabilities"] = f"{case.name}.npz"
+        if self.suspects:
+            names["markups"] = f"{MARKUPS_FOLDER}/{case.name}.mrk.json"
+        return names
