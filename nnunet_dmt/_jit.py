@@ -8,8 +8,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Widens an integer within a kernel, where `int` keeps its type. To a type checker it is an int.
+as_int64 = cast(Callable[[Any], int], np.int64)
 
 
 def kernel(function: Function) -> Function:

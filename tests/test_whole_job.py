@@ -65,7 +65,22 @@ def test_convert_plan_train_export_predict(run, tmp_path, configuration, ending,
 
     if configuration == "2d":
         (tmp_path / "new/images/case6.png").rename(tmp_path / "new/case6_0000.png")
-        line = ["-i", "new", "-o", "stock", "-d", "7", "-c", "2d", "-f", "0", "-npp", "0", "-nps", "0"]
+        line = [
+            "-i",
+            "new",
+            "-o",
+            "stock",
+            "-d",
+            "7",
+            "-c",
+            "2d",
+            "-f",
+            "0",
+            "-npp",
+            "0",
+            "-nps",
+            "0",
+        ]
         run("nnUNetv2_predict", *line, *stock, cwd=tmp_path, env=folders | LEAN)
         ours, theirs = (
             read_labels(tmp_path / f / "case6.png").array for f in ("predictions", "stock")

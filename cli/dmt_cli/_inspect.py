@@ -112,6 +112,7 @@ def _given(
     image = read_image(backdrop, replace(options, channel=None)) if backdrop else likelihood
     if image.shape != likelihood.shape:
         raise DMTError(
-            f"{backdrop} has shape {image.shape}, but {file} has {likelihood.shape}. Give the map's own image."
+            f"{backdrop} has shape {image.shape}, but {file} has {likelihood.shape}. Give the "
+            "map's own image."
         )
     return image.noting(*likelihood.notes), likelihood.array[0]

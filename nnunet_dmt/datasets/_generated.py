@@ -24,7 +24,7 @@ def vessel_image(seed: int) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
 
     def texture(scale: float) -> NDArray[np.float64]:
         noise: NDArray[np.float64] = ndimage.gaussian_filter(random.normal(size=label.shape), scale)
-        return noise / noise.std()
+        return noise / float(noise.std())
 
     contrast = np.clip(0.85 + 0.33 * texture(3), 0.15, 1)
     vessels = ndimage.gaussian_filter(label * contrast, 0.8)
@@ -48,4 +48,4 @@ def _tree(random: np.random.Generator) -> NDArray[np.bool_]:
             if radius > 1.4:
                 turns = random.uniform(0.3, 0.7, 2) * (-1, 1)
                 tips += [(y, x, heading + turn, 0.75 * radius) for turn in turns]
-    return np.rot90(label, random.integers(4))
+    return np.rot90(label, int(random.integers(4)))

@@ -52,7 +52,8 @@ def _from_numpy(path: Path, options: ReadOptions) -> tuple[Image, bool]:
         ) from None
     if array.ndim not in (2, 3, 4) or array.dtype.kind not in "biuf" or not array.size:
         raise DMTError(
-            f"{path} holds {array.dtype} of shape {array.shape}. Give (Y, X), (Z, Y, X) or (C, Z, Y, X) numbers."
+            f"{path} holds {array.dtype} of shape {array.shape}. Give (Y, X), (Z, Y, X) or (C, Z, "
+            "Y, X) numbers."
         )
     array = array.reshape((1,) * (4 - array.ndim) + array.shape)
     # Saved probabilities of one class hold its background first.
@@ -72,7 +73,8 @@ def _load(path: Path) -> tuple[str, NDArray[Any]]:
         keys = [key for key in _KEYS if key in archive.files] or archive.files
         if not keys or (len(keys) > 1 and keys[0] not in _KEYS):
             raise DMTError(
-                f"{path} holds the arrays {archive.files}. Name the one to use 'likelihood' or 'logits'."
+                f"{path} holds the arrays {archive.files}. Name the one to use 'likelihood' or "
+                "'logits'."
             )
         if (size := archive.zip.getinfo(f"{keys[0]}.npy").file_size) > available_memory():
             raise DMTError(

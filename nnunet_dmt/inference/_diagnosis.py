@@ -19,7 +19,8 @@ def diagnose_prediction(bundle: Path | None) -> Iterator[Finding]:
         yield Finding(
             "onnxruntime",
             "problem",
-            f"onnxruntime {cpu} and onnxruntime-gpu {gpu} are both installed, and overwrite each other",
+            f"onnxruntime {cpu} and onnxruntime-gpu {gpu} are both installed, and overwrite each "
+            "other",
             "pip uninstall onnxruntime onnxruntime-gpu; pip install 'onnxruntime-gpu[cuda,cudnn]'",
         )
     elif cpu or gpu:

@@ -26,7 +26,7 @@ def list_suspects(logits: Logits, model: Model) -> list[Record]:
             found += [(suspect, name) for suspect in suspects]
     found.sort(key=lambda item: -item[0].score)
     points = np.transpose(
-        np.unravel_index(np.array([s.index for s, _ in found], int), margins.shape)
+        np.unravel_index(np.array([s.voxel for s, _ in found], int), margins.shape)
     )
     kept = distinct_places(points, MOST_SUSPECTS)
     image = logits.prepared.image

@@ -39,16 +39,13 @@ class Field:
     @classmethod
     def dense(cls, image: Heights, *, in_logits: bool = False) -> "Field":
         shape = tuple(size + 2 for size in image.shape)
-        heights = np.empty(shape, np.float32 if image.dtype.itemsize <= 4 else np.float64)
+        precision = np.float32 if image.dtype.itemsize <= 4 else np.float64
+        heights: Heights = np.empty(shape, precision)
         heights[(slice(1, -1),) * image.ndim] = image
         _draw_border(heights)
         first = sum(heights.strides) // heights.itemsize
-        starts = np.arange(first, heights.size - first, SPAN)
-        spans = np.stack([starts, np.minimum(starts + SPAN, heights.size - first)], axis=1)
-        corner = (0,) * image.ndim
-        return cls(
-            heights.ravel(), shape, corner, image.shape, spans.astype(np.int32), None, in_logits
-        )
+        spans, corner = spans_between(first, heights.size - first), (0,) * image.ndim
+        return cls(heights.ravel(), shape, corner, image.shape, spans, None, in_logits)
 
     @classmethod
     def sparse(cls, shape: tuple[int, ...], indices: Positions, logits: Heights) -> "Field":
@@ -96,6 +93,11 @@ class Field:
         shift = np.array((0, *(start - 1 for start in self.corner))[-3:])
         own, image = (np.array((1, *shape)[-3:]) for shape in (self.shape, self.image_shape))
         return _reindex(positions, own, shift, image)
+
+
+def spans_between(start: int, stop: int) -> Positions:
+    starts = np.arange(start, stop, SPAN)
+    return np.stack([starts, np.minimum(starts + SPAN, stop)], axis=1).astype(np.int32)
 
 
 def _draw_border(heights: Heights) -> None:

@@ -13,10 +13,12 @@ epsilon before the current square are dropped from every chain, and the reductio
 loop's fate is open, which is usually long before the noise of the background.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._jit import kernel, leaf
+from nnunet_dmt._jit import as_int64, kernel, leaf
 from nnunet_dmt.morse._field import Heights, Levels, Positions
 from nnunet_dmt.morse._links import (
     FIRST_CUBE,
@@ -59,6 +61,8 @@ def lasting_loops(sweep: Sweep, epsilon: float) -> Edges:
             deaths[timely],
             epsilon,
             lasting,
+            # NumPy's zeros cost nothing until touched; Numba's would be written out.
+            np.zeros(field.heights.size * len(field.shape), np.int32),
         )
     return closures.where(lasting)
 
@@ -116,7 +120,7 @@ def _length(pool: Positions, chain: int) -> int:
 
 
 @kernel
-def _doubled(array: NDArray[np.integer]) -> NDArray[np.integer]:
+def _doubled(array: NDArray[Any]) -> NDArray[Any]:
     larger = np.empty(2 * len(array), array.dtype)
     for i in range(len(array)):
         larger[i] = array[i]
@@ -146,7 +150,7 @@ def _follow(
         v, d = stack[depth - 1] >> 3, stack[depth - 1] & 7
         if not cells[v] >> d & 1:  # The edge belongs to the star of its other end.
             v, d = v + steps[d], d ^ 1
-        q = np.int64(parents[graph_of[cells[v] & GRAPH_BITS], d])
+        q = as_int64(parents[graph_of[cells[v] & GRAPH_BITS], d])
         if q == d or heights[v] > ceiling:
             memo[_edge(v, d, steps)] = _EMPTY
             depth -= 1
@@ -166,16 +170,16 @@ def _follow(
             continue
         if pool[0] + 2 * (_length(pool, a) + _length(pool, b) + _length(pool, c) + 2) > len(pool):
             return False
-        if a == c or a == _EMPTY:
+        if (a == c) | (a == _EMPTY):  # Equal terms first, as they cancel for free.
             b, c = c, b
-        total = np.int64(a)
+        total = as_int64(a)
         for term in (b, c):
             if total == term:
                 total = _EMPTY
             elif total == _EMPTY:
                 total = term
             elif term != _EMPTY:
-                total = _add(pool, total, np.int64(term), oldest, reduced)
+                total = _add(pool, total, as_int64(term), oldest, reduced)
         memo[_edge(v, d, steps)] = total
         depth -= 1
     return True
@@ -194,12 +198,12 @@ def _cancel_weak_loops(
     deaths: Levels,
     epsilon: float,
     lasting: NDArray[np.bool_],
+    memo: Positions,
 ) -> None:
     """Reduce the rings' critical squares in sweep order, and clear `lasting` for each pivot."""
-    memo = np.zeros(len(heights) * (len(steps) >> 1), np.int32)
     for closure, saddle in enumerate(saddles):
         root = tables.root[tables.graph[cells[saddle] & GRAPH_BITS], directions[closure]]
-        memo[_edge(saddle, np.int64(root), steps)] = -1 - closure
+        memo[_edge(saddle, as_int64(root), steps)] = -1 - closure
     reduced = np.zeros(len(saddles), np.int32)  # By closure: the chain whose youngest it is.
     pool, stack, basis = (
         np.zeros(1 << 16, np.int32),
@@ -207,7 +211,7 @@ def _cancel_weak_loops(
         np.empty(8, np.int64),
     )
     pool[0] = 4
-    oldest, youngest_open = np.int64(0), len(saddles) - 1
+    oldest, youngest_open = as_int64(0), len(saddles) - 1
     for index, ring in enumerate(rings):
         while oldest < len(saddles) and births[oldest] - deaths[index] > epsilon:
             oldest += 1
@@ -215,15 +219,15 @@ def _cancel_weak_loops(
             youngest_open -= 1
         if youngest_open < oldest:
             return
-        ceiling, star = heights[saddles[oldest]], np.int64(cells[ring])
+        ceiling, star = heights[saddles[oldest]], as_int64(cells[ring])
         if heights[ring] > ceiling:
             continue
-        spare = np.int64(tables.spare_squares[tables.graph[star & GRAPH_BITS]])
+        spare = as_int64(tables.spare_squares[tables.graph[star & GRAPH_BITS]])
         squares = _critical_squares(star, spare, basis)
         for square in range(12):
             if not squares >> (FIRST_SQUARE + square) & 1:
                 continue
-            d, q, v = _SQUARES[square, 0], _SQUARES[square, 1], np.int64(ring)
+            d, q, v = _SQUARES[square, 0], _SQUARES[square, 1], as_int64(ring)
             sides = ((v, d), (v, q), (v + steps[d], q), (v + steps[q], d))
             for position, direction in sides:
                 while memo[_edge(position, direction, steps)] == _UNKNOWN and not _follow(
@@ -236,10 +240,10 @@ def _cancel_weak_loops(
                         stack = _doubled(stack)
 
             # Add the four sides, then earlier chains until the youngest closure is a new one.
-            free, chain, added = pool[0], np.int64(_EMPTY), 0
+            free, chain, added = pool[0], as_int64(_EMPTY), 0
             while added < 4 or chain != _EMPTY:
                 if added < 4:
-                    term = np.int64(memo[_edge(sides[added][0], sides[added][1], steps)])
+                    term = as_int64(memo[_edge(sides[added][0], sides[added][1], steps)])
                     added += 1
                     if term == _EMPTY:
                         continue
@@ -248,7 +252,7 @@ def _cancel_weak_loops(
                     if reduced[pivot] == _UNKNOWN:
                         reduced[pivot], lasting[pivot] = chain, False
                         break
-                    term = np.int64(reduced[pivot])
+                    term = as_int64(reduced[pivot])
                 while pool[0] + _length(pool, chain) + _length(pool, term) + 2 > len(pool):
                     pool = _doubled(pool)
                 chain = _add(pool, chain, term, oldest, reduced)

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._jit import kernel
-from nnunet_dmt.morse._field import SPAN, Field, Heights, Positions
+from nnunet_dmt._jit import kernel, leaf
+from nnunet_dmt.morse._field import SPAN, Field, Heights, Positions, spans_between
 from nnunet_dmt.morse._links import CELLS, FIRST_CUBE, GRAPH_BITS, SIDES, Links, links
 from nnunet_dmt.morse._team import Team
 
 STEEPEST_SHIFT = 26  # Above the star's bits: the direction of the steepest neighbour.
 SUMMIT = 6  # In place of a direction, where no neighbour came earlier.
+_LONG_SPAN = 128
 
 # Each cube fills one cycle of a link, but for the eighth, which closes it.
 _CYCLES_FILLED = np.array([min(cubes.bit_count(), 7) for cubes in range(256)], np.uint8)
@@ -44,17 +45,36 @@ def classify(field: Field, sign: int, team: Team) -> Stars:
     slopes = np.array(sorted([(0, SUMMIT), *zip(steps, range(6), strict=False)])[::sign])
     cells = np.zeros(field.heights.size, np.uint32)
     signed = field.heights.dtype.type(sign)
+    # Land that is scattered in short runs is gathered, and its spans then count along `land`.
+    land, chunks = np.empty(0, np.int32), field.chunks()
+    if field.land is not None and len(field.land) < _LONG_SPAN * len(field.spans):
+        land = field.land
+        chunks = np.array_split(spans_between(0, len(land)), len(chunks))
     found = team.map(
-        lambda spans: _classify(field.heights, spans, signed, probes, slopes, links(), cells),
-        field.chunks(),
+        lambda spans: _classify(field.heights, spans, land, signed, probes, slopes, links(), cells),
+        chunks,
     )
     return Stars(cells, *(np.concatenate(parts) for parts in zip(*found, strict=True)))
+
+
+@leaf
+def _fetch(
+    heights: Heights, land: Positions, start: int, offset: int, sign: np.floating, out: Heights
+) -> None:
+    """The signed heights at an offset from each voxel of a span."""
+    if len(land):
+        for i in range(np.uint64(len(out))):
+            out[i] = sign * heights[np.uint64(land[np.uint64(start) + i] + offset)]
+    else:
+        for i in range(np.uint64(len(out))):
+            out[i] = sign * heights[np.uint64(start + offset) + i]
 
 
 @kernel
 def _classify(
     heights: Heights,
     spans: Positions,
+    land: Positions,
     sign: np.floating,
     probes: NDArray[np.int64],
     slopes: NDArray[np.int64],
@@ -71,38 +91,39 @@ def _classify(
     found = np.empty((3, capacity), np.int32)
     summits = saddles = rings = 0
     own, best = np.empty(SPAN, heights.dtype), np.empty(SPAN, heights.dtype)
+    buffer = np.empty(SPAN, heights.dtype)
     star, steepest = np.empty(SPAN, np.uint32), np.empty(SPAN, np.uint32)
     graph_of, pieces, cycles = tables.graph, tables.pieces, tables.cycles
     for span in range(len(spans)):
         start = spans[span, 0]
         length = np.uint64(spans[span, 1] - start)
+        near = buffer[:length]
+        _fetch(heights, land, start, 0, sign, own[:length])
         for i in range(length):
-            own[i] = sign * heights[np.uint64(start) + i]
             best[i] = -np.inf
             star[i] = steepest[i] = 0
         for probe in range(len(probes)):
-            other = np.uint64(start + probes[probe, 0])
+            _fetch(heights, land, start, probes[probe, 0], sign, near)
             bit, sides = np.uint32(1 << probes[probe, 1]), np.uint32(probes[probe, 2])
             wins_ties = sign * probes[probe, 0] > 0
             for i in range(length):
-                height = sign * heights[other + i]
-                earlier = (height > own[i]) | (wins_ties & (height == own[i]))
+                earlier = (near[i] > own[i]) | (wins_ties & (near[i] == own[i]))
                 star[i] |= bit if earlier & (np.uint32(star[i] & sides) == sides) else np.uint32(0)
         for slope in range(len(slopes)):
-            other = np.uint64(start + slopes[slope, 0])
+            _fetch(heights, land, start, slopes[slope, 0], sign, near)
             code = np.uint32(slopes[slope, 1] << STEEPEST_SHIFT)
             for i in range(length):
-                height = sign * heights[other + i]
-                steeper = height >= best[i]
+                steeper = near[i] >= best[i]
                 steepest[i] = code if steeper else steepest[i]
-                best[i] = height if steeper else best[i]
+                best[i] = near[i] if steeper else best[i]
         for i in range(length):
-            cells[np.uint64(start) + i] = star[i] | steepest[i]
-        for i in range(length):
+            place = np.uint64(start) + i
+            position = np.uint64(land[place]) if len(land) else place
+            cells[position] = star[i] | steepest[i]
             graph = graph_of[np.uint32(star[i] & GRAPH_BITS)]
             ring = cycles[graph] > _CYCLES_FILLED[np.uint32(star[i] >> FIRST_CUBE)]
             if ((pieces[graph] != 1) | ring) and abs(own[i]) < np.inf:
-                found[0, summits] = found[1, saddles] = found[2, rings] = start + np.int64(i)
+                found[0, summits] = found[1, saddles] = found[2, rings] = position
                 summits += pieces[graph] == 0
                 saddles += pieces[graph] > 1
                 rings += ring

@@ -34,7 +34,7 @@ _HOLE_RADIUS = 4
 class Suspect(NamedTuple):
     score: float
     kind: str
-    index: int  # Flat, into the image.
+    voxel: int  # A flat index into the image.
     likelihood: float
     size: int | None  # Voxels of the island, or of the smaller side.
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._jit import kernel, leaf
+from nnunet_dmt._jit import as_int64, kernel, leaf
 from nnunet_dmt.morse._field import Field, Heights, Levels, Positions
 from nnunet_dmt.morse._links import GRAPH_BITS, Links, links
 from nnunet_dmt.morse._runs import components, paint, runs_between
@@ -100,12 +100,12 @@ def _climb(
     """The basin of `start`, which is noted along the way."""
     end = np.uint64(start)
     while basin[end] == NO_BASIN:
-        end = np.uint64(np.int64(end) + steps[np.uint32(cells[end] >> STEEPEST_SHIFT)])
+        end = np.uint64(as_int64(end) + steps[np.uint32(cells[end] >> STEEPEST_SHIFT)])
     found, position = basin[end], np.uint64(start)
     while position != end:
         basin[position] = found
         position = np.uint64(
-            np.int64(position) + steps[np.uint32(cells[position] >> STEEPEST_SHIFT)]
+            as_int64(position) + steps[np.uint32(cells[position] >> STEEPEST_SHIFT)]
         )
     return int(found)
 
@@ -136,7 +136,7 @@ def _relabel(
     for span in range(len(spans)):
         for position in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
             if heights[position] > -np.inf:
-                ahead = np.int64(position)
+                ahead = as_int64(position)
                 for _ in range(2):
                     stride = strides[np.uint32(cells[np.uint64(ahead)] >> STEEPEST_SHIFT)]
                     ahead += stride * (basin[np.uint64(ahead)] == NO_BASIN)
@@ -182,7 +182,7 @@ def _cross(
     for saddle in saddles:
         star = cells[np.uint64(saddle)]
         graph = graph_of[np.uint32(star & GRAPH_BITS)]
-        others = np.int64(star & 63 & ~piece[graph, np.uint32(star >> STEEPEST_SHIFT)])
+        others = as_int64(star & 63 & ~piece[graph, np.uint32(star >> STEEPEST_SHIFT)])
         near = _climb(saddle, cells, steps, basin)
         first = count
         while others:
@@ -191,7 +191,7 @@ def _cross(
             far = _climb(saddle + steps[direction], cells, steps, basin)
             crossings[count, 0], crossings[count, 1] = saddle, direction
             crossings[count, 2], crossings[count, 3] = near, far
-            count += (sign > 0) | (near != far)  # Sweeps from below have no use for loops.
+            count += int(sign > 0 or near != far)  # Sweeps from below have no use for loops.
         for low in range(first, (first + count) // 2 if sign > 0 else first):
             high = first + count - 1 - low
             crossings[low, 1], crossings[high, 1] = crossings[high, 1], crossings[low, 1]

@@ -48,7 +48,7 @@ def calibrate(
             [_gradient_norms(network, loss, *step) for step in _passes(network, batches)]
         )
         pixel, topology = np.sum(
-            [pair for pair in norms if np.isfinite(pair).all()] or [(0, 0)], axis=0
+            [pair for pair in norms if np.isfinite(pair).all()] or [[0.0, 0.0]], axis=0
         )
         if pixel > 0 and topology > 0:
             beta = _tidy(GRADIENT_RATIO * pixel / topology, BETA_RANGE)

@@ -65,7 +65,7 @@ def _discovery() -> Iterator[Finding]:
             remedy,
         )
     if gpus == "0":
-        remedy = "For a GPU, check `nvidia-smi` and install a CUDA build of torch. On a CPU, use `plan --small`."
+        remedy = "Check `nvidia-smi` and torch's CUDA build; or, for a CPU, use `plan --small`."
         yield Finding("PyTorch", "warning", f"version {torch} sees no GPU", remedy)
     else:
         yield Finding("PyTorch", "ok", f"version {torch}, {gpus} GPU(s)")
@@ -76,10 +76,9 @@ def _folder(variable: str, folder: Path) -> Finding:
         path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
     )
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        status = "warning" if variable == "nnUNet_raw" and folder.is_dir() else "problem"
-        return Finding(
-            variable, status, f"{nearest} is no writable folder", f"Point {variable} at one."
-        )  # type: ignore[arg-type]
+        detail, remedy = f"{nearest} is no writable folder", f"Point {variable} at one."
+        only_read = variable == "nnUNet_raw" and folder.is_dir()
+        return Finding(variable, "warning" if only_read else "problem", detail, remedy)
     if not os.environ.get(variable):
         return Finding(
             variable,

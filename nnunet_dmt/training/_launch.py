@@ -57,7 +57,8 @@ class Job:
         previous = planned.previous_stage_name
         if previous and not Path(f"{prefix}{previous}", "predicted_next_stage").is_dir():
             raise DMTError(
-                f"{configuration} is a cascade. Train every fold of {previous} with {trainer} first."
+                f"{configuration} is a cascade. Train every fold of {previous} with {trainer} "
+                "first."
             )
         number = fold if fold == "all" else int(fold)
         folder = Path(f"{prefix}{configuration}")

@@ -82,7 +82,7 @@ class DMTLoss(nn.Module):
         return f"epsilon={self.epsilon}, beta={self.beta}"
 
     # The sweeps depend on the data throughout, so torch.compile can only step around them.
-    @compiler.disable
+    @compiler.disable  # type: ignore[untyped-decorator]
     def _term(self, logits: Tensor, target: Tensor) -> Tensor:
         return self._start(logits, target).finish()[0]
 

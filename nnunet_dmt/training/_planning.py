@@ -146,7 +146,10 @@ def _resampling_warnings(files: list[Path], manager: Any, classes: Classes) -> l
     damage, example = _damage(files, manager, configuration, target, classes)
     if damage <= _TOLERATED_DAMAGE:
         return []
-    warning = f"Resampling to {name}'s spacing, {_listed(target)}, changes the labels' topology: {example}."
+    warning = (
+        f"Resampling to {name}'s spacing, {_listed(target)}, "
+        f"changes the labels' topology: {example}."
+    )
     finest = np.min([spacing for _, spacing in _read(files, manager)], axis=0)[-len(target) :]
     for candidate in (np.minimum(finest, target), np.minimum(finest, target) / 2):
         if np.allclose(candidate, target):
@@ -167,7 +170,7 @@ def _listed(spacing: Spacing) -> str:
 def _damage(
     files: list[Path], manager: Any, configuration: Any, target: Spacing, classes: Classes
 ) -> tuple[float, str]:
-    """The largest relative change of a Betti number under nnU-Net's own resampling, in words too."""
+    """The largest relative change of a Betti number under nnU-Net's resampling, and where."""
     worst = (0.0, "")
     for file, (labels, spacing) in zip(files, _read(files, manager), strict=True):
         new_spacing = [*spacing[: 3 - len(target)], *target]

@@ -62,7 +62,7 @@ class Batch:
         """(B, classes, voxels): where the target has each class."""
         if not self.softmax:
             return self._chosen(self.target) != 0
-        return torch.cat([self.target == channel for channel in self.channels], dim=1)
+        return _joined([self.target == channel for channel in self.channels])
 
     def log_odds(self) -> Tensor:
         """(B, classes, voxels) in float32, without gradient: each class against the rest.
@@ -73,7 +73,7 @@ class Batch:
         if not self.softmax:
             return self._chosen(logits)
         if logits.shape[1] == 2:
-            return torch.stack([logits[:, c] - logits[:, 1 - c] for c in self.channels], dim=1)
+            return _joined([logits[:, c, None] - logits[:, 1 - c, None] for c in self.channels])
         top, winner = logits.max(1, keepdim=True)
         odds = logits - top
         losers = odds.clamp(min=-80).exp_().scatter_(1, winner, 0.0)
@@ -102,6 +102,10 @@ class Batch:
         if self.channels == tuple(range(first, first + count)):
             return tensor[:, first : first + count]
         return tensor[:, list(self.channels)]
+
+
+def _joined(channels: list[Tensor]) -> Tensor:
+    return channels[0] if len(channels) == 1 else torch.cat(channels, dim=1)
 
 
 def looks_one_hot(target: Tensor) -> bool:

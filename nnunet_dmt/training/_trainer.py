@@ -229,6 +229,6 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
 
 
 class nnUNetTrainerDMTPaper(nnUNetTrainerDMT):
-    """The objective of Hu et al. 2021: cross-entropy, and 3 times as much more on the exact mask."""
+    """The objective of Hu et al. 2021: cross-entropy, plus 3 times that on the exact mask."""
 
     _own_settings = PAPER_OBJECTIVE

@@ -12,6 +12,7 @@ from nnunet_dmt.morse._sweep import sweep
 from nnunet_dmt.morse._team import Team
 
 EPSILONS = st.sampled_from([0.0, 0.05, 0.2, 0.25, 0.5])
+TIED_LEVELS = st.sampled_from([None, 1, 4, 16])
 
 
 def terrain(shape, seed, blur=0.0, levels=None):
@@ -21,7 +22,7 @@ def terrain(shape, seed, blur=0.0, levels=None):
 
 
 @st.composite
-def terrains(draw, levels=st.sampled_from([None, 1, 4, 16])):
+def terrains(draw, levels=TIED_LEVELS):
     side = draw(st.sampled_from([(14, 14), (7, 7, 7)]))
     shape = tuple(n - draw(st.integers(0, n - 1)) for n in side)
     blur = draw(st.sampled_from([0.0, 0.7]))

@@ -10,7 +10,7 @@ def suspects(logits, most=20):
     found = find_suspects(
         logits.shape, land, logits.ravel()[land].astype(np.float32), most, Team(2)
     )
-    return [(s.kind, np.unravel_index(s.index, logits.shape), s) for s in found]
+    return [(s.kind, np.unravel_index(s.voxel, logits.shape), s) for s in found]
 
 
 def canvas(axes):

@@ -239,7 +239,8 @@ def test_two_ranks_agree_on_epsilon_beta_and_weights(dataset, tmp_path, run):
     script = f"""
 import runpy, sys, pathlib
 sys.path.insert(0, {str(Path(__file__).parents[1])!r})
-runpy.run_path({__file__!r})["_train_as_rank"](int(sys.argv[1]), pathlib.Path({str(dataset)!r}), {str(tmp_path / "meet")!r})
+train = runpy.run_path({__file__!r})["_train_as_rank"]
+train(int(sys.argv[1]), pathlib.Path({str(dataset)!r}), {str(tmp_path / "meet")!r})
 """
     variables = {k: v for k, v in os.environ.items() if k.startswith(("nnUNet_", "DMT_"))}
     with ThreadPoolExecutor(2) as pool:

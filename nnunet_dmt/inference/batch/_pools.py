@@ -99,7 +99,8 @@ class ClusterPool:
             self._client = Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)
         except (OSError, ValueError) as error:
             raise DMTError(
-                f"No Dask scheduler answers at {address} ({error}). Start one, or correct the address."
+                f"No Dask scheduler answers at {address} ({error}). Start one, or correct the "
+                "address."
             ) from None
         self.bundle = bundle
         self._address, self._executor = address, self._client.get_executor(pure=False)
@@ -114,7 +115,8 @@ class ClusterPool:
         """One more than the workers have in hand, so that none waits for the next."""
         if self._client.status not in ("running", "connecting"):
             raise DMTError(
-                f"The Dask scheduler at {self._address} has gone. Finished cases are kept; start it and run again."
+                f"The Dask scheduler at {self._address} has gone. Finished cases are kept; start "
+                "it and run again."
             )
         return 2 * max(1, len(self._client.nthreads()))
 

@@ -126,7 +126,8 @@ class Watcher:
 
 
 def _stamps(folder: Path, output: Path) -> Stamps:
-    stamps, skipped = {}, output.resolve()
+    stamps: Stamps = {}
+    skipped = output.resolve()
     os.scandir(folder).close()  # A lost mount must not pass for an empty folder.
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
