@@ -64,7 +64,10 @@ def top_ten(cases):
             listed[suspect.kind] += 1
             right[suspect.kind] += is_error(suspect.kind, point, odds > 0, label)
             chance.append(is_error("break", tuple(random.choice(doubtful)), odds > 0, label))
-    kinds = [f"{right[kind]} of {listed[kind]}" if listed[kind] else "–" for kind in ("break", "pinhole", "bridge", "island")]
+    kinds = [
+        f"{right[kind]} of {listed[kind]}" if listed[kind] else "–"
+        for kind in ("break", "pinhole", "bridge", "island")
+    ]
     return [f"{right.total() / listed.total():.0%}", *kinds, f"{np.mean(chance):.0%}"]
 
 
@@ -74,7 +77,9 @@ def planted(real, likelihood, trials=20):
     for centre in np.random.default_rng(1).permutation(np.argwhere(real > 2)):
         odds, near, wide = real.copy(), around(centre, 4), around(centre, 14)
         odds[near] = np.minimum(odds[near], special.logit(likelihood))
-        before, after = ((np.bincount(pieces_of(a[wide] > 0).ravel())[1:] >= 25).sum() for a in (real, odds))
+        before, after = (
+            (np.bincount(pieces_of(a[wide] > 0).ravel())[1:] >= 25).sum() for a in (real, odds)
+        )
         if after > before:
             hits.append(any(np.abs(point - centre).max() <= 5 for _, point in ranked(odds, 10)))
         if len(hits) == trials:
@@ -85,9 +90,16 @@ def planted(real, likelihood, trials=20):
 def edits(odds, random=None):
     """Bridges along the ridges through breaks, and islands to remove; or as many at random."""
     mask, suspects = odds > 0, ranked(odds, 1000)
-    gaps, pieces = pieces_of(morse_mask(special.expit(odds), 0.05, "ridges") & ~mask), pieces_of(mask)
-    bridges = list({gaps[p] for s, p in suspects if s.kind == "break" and s.likelihood >= REPAIR_FROM} - {0})
-    islands = list({pieces[p] for s, p in suspects if s.kind == "island" and s.likelihood <= 1 - REPAIR_FROM})
+    gaps, pieces = (
+        pieces_of(morse_mask(special.expit(odds), 0.05, "ridges") & ~mask),
+        pieces_of(mask),
+    )
+    bridges = list(
+        {gaps[p] for s, p in suspects if s.kind == "break" and s.likelihood >= REPAIR_FROM} - {0}
+    )
+    islands = list(
+        {pieces[p] for s, p in suspects if s.kind == "island" and s.likelihood <= 1 - REPAIR_FROM}
+    )
     if random:
         bridges = 1 + random.choice(gaps.max(), len(bridges), replace=False)
         islands = 1 + random.choice(pieces.max(), len(islands), replace=False)
@@ -102,13 +114,25 @@ def repair(cases, speck_filter):
         for name, random in (("repair", None), ("random edits", np.random.default_rng(0))):
             gaps, bridges, islands = edits(odds, random)
             false = np.isin(bridges, gaps[~near_label]).sum()
-            results[name] = (((odds > 0) & ~islands) | np.isin(gaps, bridges), len(bridges) - false, false)
+            results[name] = (
+                ((odds > 0) & ~islands) | np.isin(gaps, bridges),
+                len(bridges) - false,
+                false,
+            )
         for name, (mask, mended, false) in results.items():
             dice = 2 * (mask & label).sum() / (mask.sum() + label.sum())
-            scores.setdefault(name, []).append((dice, mended, false, *betti_matching_error(mask, label)))
+            scores.setdefault(name, []).append(
+                (dice, mended, false, *betti_matching_error(mask, label))
+            )
     for name, values in scores.items():
         dice, mended, false, *errors = np.mean(values, axis=0)
-        yield name, f"{dice:.4f}", ", ".join(f"{e:.1f}" for e in errors), f"{mended:.1f}", f"{false:.1f}"
+        yield (
+            name,
+            f"{dice:.4f}",
+            ", ".join(f"{e:.1f}" for e in errors),
+            f"{mended:.1f}",
+            f"{false:.1f}",
+        )
 
 
 def main():
@@ -116,7 +140,10 @@ def main():
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "runs")
     folder = parser.parse_args().folder.resolve()
     os.environ.update({name: str(folder / name) for name in VARIABLES})
-    cases = {name: list(predicted(name, "test", model_folder(name) / "tune_fold_0" / "planned")) for name in SETS}
+    cases = {
+        name: list(predicted(name, "test", model_folder(name) / "tune_fold_0" / "planned"))
+        for name in SETS
+    }
 
     heading("Set", "Top ten that are errors", "Breaks", "Pinholes", "Bridges", "Islands", "Chance")
     for name in SETS:

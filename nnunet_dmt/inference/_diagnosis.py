@@ -1,6 +1,5 @@
 """Whether this installation can predict, tried on a real session."""
 
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -33,18 +32,15 @@ def diagnose_prediction(bundle: Path | None) -> Iterator[Finding]:
 
 def _provider(wants_gpu: bool) -> Finding:
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            file, patch = Path(folder) / "probe.onnx", np.ones((1, 1, 4, 4), np.float32)
-            file.write_bytes(_convolution())
-            try:
-                _onnx._on_gpu(file, Runtime("onnxruntime", 0, False, 1))(patch)
-                return Finding("provider", "ok", "a session runs on CUDAExecutionProvider")
-            except NoGPUError as error:
-                cause = str(error)
-            session = _onnx.import_onnxruntime().InferenceSession(
-                str(file), providers=["CPUExecutionProvider"]
-            )
-            session.run(None, {_onnx.INPUT: patch})
+        graph, patch = _convolution(), np.ones((1, 1, 4, 4), np.float32)
+        try:
+            _onnx.on_gpu(Path("a test network"), graph, Runtime("onnxruntime", 0, False, 1))(patch)
+            return Finding("provider", "ok", "a session runs on CUDAExecutionProvider")
+        except NoGPUError as error:
+            cause = str(error)
+        runtime = _onnx.import_onnxruntime()
+        session = runtime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+        session.run(None, {_onnx.INPUT: patch})
     except Exception as error:  # Whatever it is, it is the diagnosis.
         return Finding(
             "provider",

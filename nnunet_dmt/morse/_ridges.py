@@ -29,7 +29,8 @@ def ridges(sweep: Sweep, epsilon: float, team: Team) -> Positions:
     islands = islands[field.levels(islands) > epsilon]
     if len(islands) > 1:
         starts.append(islands)
-    return _trace(np.concatenate(starts), sweep.cells, field.steps, sweep.basin, forest)
+    state = np.zeros(field.heights.size, np.uint8)
+    return _trace(np.concatenate(starts), sweep.cells, field.steps, sweep.basin, forest, state)
 
 
 @kernel
@@ -39,13 +40,13 @@ def _trace(
     steps: NDArray[np.int64],
     basin: Positions,
     forest: Forest,
+    state: NDArray[np.uint8],
 ) -> Positions:
     """Walk from each start to its tree's root, or to a path already walked.
 
     In a cancelled basin the path from the exit to the summit is turned around first, so that the
     whole basin drains through the exit. `state` holds 1 + the new direction on such a path.
     """
-    state = np.zeros(len(cells), np.uint8)
     drains = forest.exit_voxel == 0
     path = np.empty(len(cells), np.int32)
     count = 0
@@ -72,4 +73,4 @@ def _trace(
             count += 1
             if direction != SUMMIT:
                 position += steps[direction]
-    return path[:count].copy()
+    return path[:count]

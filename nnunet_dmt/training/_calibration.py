@@ -47,7 +47,7 @@ def calibrate(
         norms = from_all_ranks(
             [_gradient_norms(network, loss, *step) for step in _passes(network, batches)]
         )
-        pixel, topology = np.sum(
+        topology, pixel = np.sum(
             [pair for pair in norms if np.isfinite(pair).all()] or [[0.0, 0.0]], axis=0
         )
         if pixel > 0 and topology > 0:
@@ -89,7 +89,8 @@ def _gradient_norms(network: nn.Module, loss: StepLoss, output: Any, target: Any
     weights = [weight for weight in network.parameters() if weight.requires_grad]
     topology = loss.topology(full_resolution(output), full_resolution(target))
     norms = []
-    for term, again in ((loss.pixel_loss(output, target), True), (topology, False)):
+    # The pixel loss goes last, since it reaches every output and so frees the whole graph.
+    for term, again in ((topology, True), (loss.pixel_loss(output, target), False)):
         gradients = torch.autograd.grad(
             _GRADIENT_SCALE * term, weights, retain_graph=again, allow_unused=True
         )

@@ -29,7 +29,7 @@ def import_onnxruntime() -> Any:
 def load(file: Path, runtime: Runtime, stage: Stage) -> Network:
     if runtime.gpu is None:
         return _on_cpu(file, runtime, stage)
-    return _on_gpu(file, runtime)
+    return on_gpu(file, str(file), runtime)
 
 
 def _on_cpu(file: Path, runtime: Runtime, stage: Stage) -> Network:
@@ -49,7 +49,8 @@ def _on_cpu(file: Path, runtime: Runtime, stage: Stage) -> Network:
     return lambda patches: cast(Floats, session.run([OUTPUT], {INPUT: patches})[0])
 
 
-def _on_gpu(file: Path, runtime: Runtime) -> Network:
+def on_gpu(file: Path, graph: str | bytes, runtime: Runtime) -> Network:
+    """`graph` is the path of `file`, or a network in memory."""
     ort = import_onnxruntime()
     wanted = _TENSORRT if runtime.backend == "tensorrt" else _CUDA
     if wanted not in ort.get_available_providers():
@@ -61,7 +62,6 @@ def _on_gpu(file: Path, runtime: Runtime) -> Network:
         ort.preload_dlls()
     cuda = {"device_id": runtime.gpu, "arena_extend_strategy": "kSameAsRequested"}
     providers: list[Any] = [(_CUDA, cuda | {"use_tf32": int(runtime.half)}), _CPU]
-    graph: str | bytes = str(file)
     if wanted == _TENSORRT:
         providers.insert(0, (wanted, {"device_id": runtime.gpu, "trt_fp16_enable": runtime.half}))
     elif runtime.half:
