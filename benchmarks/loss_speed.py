@@ -116,16 +116,15 @@ def targets():
             verdict("40", extra <= 40),
         )
 
-    small, large = (expit(maps.tubes((side,) * 3)[0]) for side in (100, 216))
-    first, second = best_times(with_ours(small), with_ours(large), rounds=4)
-    row(
-        "Ten times the voxels: tubes, 100³ to 216³",
-        ms(second),
-        "",
-        "",
-        f"{second / first:.1f}× the time",
-        verdict("13×", second / first <= 13),
-    )
+    small = expit(maps.tubes((100,) * 3)[0])
+    larger = {
+        "ten copies": np.tile(small, (5, 2, 1)),
+        "new tubes at 216³": expit(maps.tubes((216,) * 3)[0]),
+    }
+    for name, large in larger.items():
+        first, second = best_times(with_ours(small), with_ours(large), rounds=5)
+        result = f"{second / first:.1f}× the time", verdict("13×", second / first <= 13)
+        row(f"Ten times the voxels of tubes at 100³: {name}", ms(second), "", "", *result)
 
     for shape, size in (((512, 512), "512²"), (CUBE, "128³")):
         for name, field in maps.worst_cases(shape).items():

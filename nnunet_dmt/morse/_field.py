@@ -1,14 +1,15 @@
 """A likelihood map laid out for the kernels.
 
 Heights sit in one flat array with a border of NaN, which loses every comparison, so that no kernel
-checks bounds. A *position* is an index into that array. Skipped voxels, the *sea*, hold -inf and
-are never visited. Of two equal voxels, the later one in C order counts as the higher.
+checks bounds. A *position* is an index into that array. Skipped voxels, the *sea*, are lower than
+all others and are never visited. Of two equal voxels, the later in C order counts as the higher.
 
 Direction d steps along axis d // 2 (x, y, z): backwards when d is even, forwards when it is odd.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ Levels = NDArray[np.float64]
 MAX_POSITIONS = 2**31 - 1
 SPAN = 1024  # Kernels work through this many positions at a time, within the L1 cache.
 _BRIDGED_GAP = 16  # Crossing this much sea is cheaper than starting another span.
-_VOXELS_PER_CHUNK = 1 << 17
+_VOXELS_PER_CHUNK = 1 << 18
+_MOST_LAND = 0.45  # With more, the sea is in too many pieces to save time.
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Field:
     spans: Positions  # Rows of (start, stop) that cover every voxel that is not sea.
     land: Positions | None  # Those voxels, ascending; None where there is no sea.
     in_logits: bool
+    shore: float = -math.inf  # The sea is all that is no higher.
 
     @classmethod
     def dense(cls, image: Heights, *, in_logits: bool = False) -> "Field":
@@ -65,7 +68,18 @@ class Field:
         corner = tuple(map(int, low[-len(shape) :]))
         return cls(heights.ravel(), padded, corner, shape, _spans_over(land), land, True)
 
-    @property
+    def flooded(self, lowest: float, epsilon: float) -> "Field":
+        """The same walls for less work: all merges within `epsilon` of the `lowest` are weak."""
+        shore = self.heights.dtype.type(lowest + min(epsilon, 1))
+        while float(shore) - lowest > epsilon:
+            shore = np.nextafter(shore, self.heights.dtype.type(-1))
+        dry = self.heights > shore
+        if np.count_nonzero(dry) > _MOST_LAND * math.prod(self.image_shape):
+            return self
+        land = np.flatnonzero(dry).astype(np.int32)
+        return replace(self, spans=_spans_over(land), land=land, shore=float(shore))
+
+    @cached_property
     def steps(self) -> NDArray[np.int64]:
         """The change of position in each direction."""
         strides = np.cumprod((1, *self.shape[:0:-1]), dtype=np.int64)

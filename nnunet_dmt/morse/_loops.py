@@ -29,7 +29,7 @@ from nnunet_dmt.morse._links import (
     Links,
     links,
 )
-from nnunet_dmt.morse._sweep import Edges, Sweep
+from nnunet_dmt.morse._sweep import Closures, Sweep
 
 # A chain is one integer: -1 - n for closure n alone, or the offset in a pool of its length and its
 # ascending closures, or one of these.
@@ -37,7 +37,7 @@ _UNKNOWN, _EMPTY = 0, 1
 _SIDES, _SQUARES = np.array(SIDES), np.array(SQUARES)
 
 
-def lasting_loops(sweep: Sweep, epsilon: float) -> Edges:
+def lasting_loops(sweep: Sweep, epsilon: float) -> Closures:
     """The closures of persistence above `epsilon`. Loops around the sea end at likelihood 0."""
     field, closures = sweep.field, sweep.closures
     births, deaths = field.levels(closures.saddle), field.levels(sweep.rings)

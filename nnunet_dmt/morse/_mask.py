@@ -10,7 +10,7 @@ from nnunet_dmt._cpus import usable_cpus
 from nnunet_dmt._errors import DMTError
 from nnunet_dmt.morse._field import MAX_POSITIONS, Field, Heights, Positions
 from nnunet_dmt.morse._ridges import ridges
-from nnunet_dmt.morse._sweep import Sweep, sweep
+from nnunet_dmt.morse._sweep import Sweep, begin_sweep, sweep
 from nnunet_dmt.morse._team import Team
 from nnunet_dmt.morse._walls import walls
 
@@ -47,15 +47,22 @@ def morse_mask(
         >>> morse_mask(broken_line, structures="ridges").astype(int)[1]
         array([0, 1, 1, 1, 0])
     """
-    image = _checked_likelihood(likelihood)
+    image = _checked_shape(likelihood)
     check_options(epsilon, structures, threads)
     if image.size == 0:
         return np.zeros(image.shape, bool)
-    field = Field.dense(image.reshape(without_flat_axes(image.shape)))
     team = Team(threads or usable_cpus())
-    parts = team.map(
-        lambda sign: structure(sweep(field, sign, team), epsilon, team), SIGNS[structures]
+    field, lowest = team.both(
+        lambda: Field.dense(image.reshape(without_flat_axes(image.shape))),
+        lambda: _checked_minimum(image),
     )
+
+    def from_below() -> Sweep:
+        return sweep(field.flooded(lowest, epsilon), -1, team)
+
+    # The ridges end in a long stretch for one thread, which the walls fill for the others.
+    sweeps = [begin_sweep(field, 1, team) if sign > 0 else from_below for sign in SIGNS[structures]]
+    parts = team.map(lambda finish: structure(finish(), epsilon, team), sweeps)
     mask = np.zeros(field.shape, bool)
     for positions in parts:
         mask.ravel()[positions] = True
@@ -81,7 +88,7 @@ def check_options(epsilon: float, structures: str, threads: int | None) -> None:
         raise DMTError(f"threads must be 1 or more, but is {threads}.")
 
 
-def _checked_likelihood(likelihood: ArrayLike) -> Heights:
+def _checked_shape(likelihood: ArrayLike) -> Heights:
     image = np.asarray(likelihood)
     if image.ndim not in (2, 3):
         raise DMTError(
@@ -92,7 +99,11 @@ def _checked_likelihood(likelihood: ArrayLike) -> Heights:
         raise DMTError(f"The likelihood must hold real numbers, but has dtype {image.dtype}.")
     if math.prod(size + 2 for size in without_flat_axes(image.shape)) > MAX_POSITIONS:
         raise DMTError(f"A likelihood of shape {image.shape} is over 2³¹ voxels. Split it up.")
-    low, high = (image.min(), image.max()) if image.size else (0, 0)
+    return image
+
+
+def _checked_minimum(image: Heights) -> float:
+    low, high = image.min(), image.max()
     if np.isnan(low):
         raise DMTError("The likelihood holds NaN. Check the network that produced it.")
     if low < 0 or high > 1:
@@ -100,4 +111,4 @@ def _checked_likelihood(likelihood: ArrayLike) -> Heights:
             f"The likelihood must lie in [0, 1], but spans {float(low):.9g} to {float(high):.9g}. "
             "If these are logits, apply a sigmoid or softmax first."
         )
-    return image
+    return float(low)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._jit import kernel
-from nnunet_dmt.morse._field import Heights, Positions
-from nnunet_dmt.morse._runs import components, runs_between, runs_of
+from nnunet_dmt.morse._field import Positions
+from nnunet_dmt.morse._runs import components, first_swept, runs_between, runs_of
 from nnunet_dmt.morse._sweep import Sweep
 
 NO_SADDLE = -1
@@ -30,8 +30,7 @@ def false_pairs(sweep: Sweep, label: Positions, threshold: float) -> Pairs:
     field, merges = sweep.field, sweep.merges
     runs = runs_of(label) if sweep.sign > 0 else runs_between(field, label)
     piece = components(field, runs, full=sweep.sign > 0)
-    pieces = int(piece.max(initial=-1)) + 1
-    best = _best_voxels(field.heights, float(sweep.sign), runs, piece, pieces)
+    best = first_swept(field, sweep.sign, runs, piece)
     explained = np.zeros(len(sweep.summits), bool)
     explained[sweep.basins_at(best)] = True
     unexplained = ~_inherit(merges.younger, merges.older, explained)
@@ -46,21 +45,6 @@ def false_pairs(sweep: Sweep, label: Positions, threshold: float) -> Pairs:
         np.concatenate([summits, islands]),
         np.concatenate([saddles, np.full(len(islands), NO_SADDLE, np.int32)]),
     )
-
-
-@kernel
-def _best_voxels(
-    heights: Heights, sign: float, runs: Positions, piece: Positions, pieces: int
-) -> Positions:
-    best, record = np.zeros(pieces, np.int32), np.full(pieces, -np.inf)
-    for run in range(len(runs)):
-        own = piece[run]
-        for position in range(runs[run, 0], runs[run, 1]):
-            if record[own] == np.inf:  # The sea, which nothing can beat.
-                break
-            if sign * heights[position] > record[own]:
-                best[own], record[own] = position, sign * heights[position]
-    return best
 
 
 @kernel

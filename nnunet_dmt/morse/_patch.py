@@ -46,12 +46,10 @@ def critical_voxels(
 
     def from_one_side(sign: int) -> tuple[Positions, Pairs]:
         swept = sweep(field, sign, team)
-        if pair_threshold is None:
-            return structure(swept, epsilon, team), Pairs(nothing, nothing)
-        return team.both(
-            lambda: structure(swept, epsilon, team),
-            lambda: false_pairs(swept, label, pair_threshold),
-        )
+        pairs = Pairs(nothing, nothing)
+        if pair_threshold is not None:
+            pairs = false_pairs(swept, label, pair_threshold)
+        return structure(swept, epsilon, team), pairs
 
     masks, pairs = zip(*team.map(from_one_side, SIGNS[structures]), strict=True)
     mask = _distinct(np.concatenate(masks), field.heights.size)

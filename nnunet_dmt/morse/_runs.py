@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._jit import kernel, leaf
-from nnunet_dmt.morse._field import Field, Positions
+from nnunet_dmt.morse._field import Field, Heights, Positions
 
 
 def components(field: Field, runs: Positions, *, full: bool) -> Positions:
@@ -18,6 +18,32 @@ def components(field: Field, runs: Positions, *, full: bool) -> Positions:
     moves = [m for m in product((-1, 0, 1), repeat=len(strides)) if full or np.abs(m).sum() == 1]
     shifts = np.array(moves) @ strides
     return _components(runs, shifts[shifts < 0], int(full))
+
+
+def first_swept(field: Field, sign: int, runs: Positions, piece: Positions) -> Positions:
+    """Each component's highest voxel (sign 1) or lowest (sign -1); of equals, the first."""
+    signed, pieces = field.heights.dtype.type(sign), int(piece.max(initial=-1)) + 1
+    return _extremes(field.heights, signed, runs, piece, pieces)
+
+
+@kernel
+def _extremes(
+    heights: Heights, sign: np.floating, runs: Positions, piece: Positions, pieces: int
+) -> Positions:
+    best, records = np.zeros(pieces, np.int32), np.full(pieces, -np.inf, heights.dtype)
+    for run in range(len(runs)):
+        record, better = records[piece[run]], False
+        if record == np.inf:  # Skipped voxels, which nothing can beat.
+            continue
+        start, stop = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+        for position in range(start, stop):  # This vectorises, and seldom finds any.
+            better |= sign * heights[position] > record
+        if better:
+            for position in range(start, stop):
+                if sign * heights[position] > record:
+                    best[piece[run]], record = position, sign * heights[position]
+            records[piece[run]] = record
+    return best
 
 
 def runs_between(field: Field, positions: Positions) -> Positions:

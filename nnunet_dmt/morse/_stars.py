@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._jit import kernel, leaf
 from nnunet_dmt.morse._field import SPAN, Field, Heights, Positions, spans_between
-from nnunet_dmt.morse._links import CELLS, FIRST_CUBE, GRAPH_BITS, SIDES, Links, links
+from nnunet_dmt.morse._links import CELLS, FIRST_CUBE, FIRST_SQUARE, GRAPH_BITS, SIDES, Links, links
 from nnunet_dmt.morse._team import Team
 
 STEEPEST_SHIFT = 26  # Above the star's bits: the direction of the steepest neighbour.
@@ -44,17 +44,38 @@ def classify(field: Field, sign: int, team: Team) -> Stars:
     # Candidates for the steepest, the voxel itself among them, so that the last wins a tie.
     slopes = np.array(sorted([(0, SUMMIT), *zip(steps, range(6), strict=False)])[::sign])
     cells = np.zeros(field.heights.size, np.uint32)
-    signed = field.heights.dtype.type(sign)
+    signed, shore = field.heights.dtype.type(sign), field.heights.dtype.type(field.shore)
     # Land that is scattered in short runs is gathered, and its spans then count along `land`.
     land, chunks = np.empty(0, np.int32), field.chunks()
     if field.land is not None and len(field.land) < _LONG_SPAN * len(field.spans):
         land = field.land
         chunks = np.array_split(spans_between(0, len(land)), len(chunks))
     found = team.map(
-        lambda spans: _classify(field.heights, spans, land, signed, probes, slopes, links(), cells),
+        lambda spans: _classify(
+            field.heights, spans, land, shore, signed, probes, slopes, links(), cells
+        ),
         chunks,
     )
     return Stars(cells, *(np.concatenate(parts) for parts in zip(*found, strict=True)))
+
+
+@leaf
+def _count_bits(bits: np.uint32) -> np.uint32:
+    """Of up to 16, in 32-bit arithmetic that vectorises."""
+    word = np.uint32
+    bits = word(bits - word(bits >> word(1) & word(0x5555)))
+    bits = word(word(bits & word(0x3333)) + word(bits >> word(2) & word(0x3333)))
+    bits = word(word(bits + (bits >> word(4))) & word(0x0F0F))
+    return word(word(bits + (bits >> word(8))) & word(31))
+
+
+@leaf
+def _may_be_critical(star: np.uint32) -> np.bool_:
+    """A link's Euler number is 1 if it is regular, or if it has a ring and a piece beside it."""
+    edges, cubes = _count_bits(np.uint32(star & 63)), _count_bits(np.uint32(star >> FIRST_CUBE))
+    squares = _count_bits(np.uint32((star & GRAPH_BITS) >> FIRST_SQUARE))
+    room_for_both = (edges > 3) & (squares > 2)
+    return np.bool_((np.uint32(edges + cubes) != np.uint32(squares + 1)) | room_for_both)
 
 
 @leaf
@@ -75,6 +96,7 @@ def _classify(
     heights: Heights,
     spans: Positions,
     land: Positions,
+    shore: np.floating,
     sign: np.floating,
     probes: NDArray[np.int64],
     slopes: NDArray[np.int64],
@@ -91,6 +113,7 @@ def _classify(
     found = np.empty((3, capacity), np.int32)
     summits = saddles = rings = 0
     own, best = np.empty(SPAN, heights.dtype), np.empty(SPAN, heights.dtype)
+    doubtful, picked = np.empty(SPAN, np.uint8), np.empty(SPAN + 1, np.uint16)
     buffer = np.empty(SPAN, heights.dtype)
     star, steepest = np.empty(SPAN, np.uint32), np.empty(SPAN, np.uint32)
     graph_of, pieces, cycles = tables.graph, tables.pieces, tables.cycles
@@ -116,15 +139,23 @@ def _classify(
                 steeper = near[i] >= best[i]
                 steepest[i] = code if steeper else steepest[i]
                 best[i] = near[i] if steeper else best[i]
+        if len(land):
+            for i in range(length):
+                cells[np.uint64(land[np.uint64(start) + i])] = star[i] | steepest[i]
+        else:
+            for i in range(length):
+                cells[np.uint64(start) + i] = star[i] | steepest[i]
         for i in range(length):
-            place = np.uint64(start) + i
-            position = np.uint64(land[place]) if len(land) else place
-            cells[position] = star[i] | steepest[i]
+            doubtful[i] = _may_be_critical(star[i]) & (sign * own[i] > shore)
+        count = np.uint64(0)
+        for i in range(length):
+            picked[count] = i
+            count += np.uint64(doubtful[i])
+        for i in picked[:count]:
             graph = graph_of[np.uint32(star[i] & GRAPH_BITS)]
-            ring = cycles[graph] > _CYCLES_FILLED[np.uint32(star[i] >> FIRST_CUBE)]
-            if ((pieces[graph] != 1) | ring) and abs(own[i]) < np.inf:
-                found[0, summits] = found[1, saddles] = found[2, rings] = position
-                summits += pieces[graph] == 0
-                saddles += pieces[graph] > 1
-                rings += ring
+            position = land[start + i] if len(land) else start + i
+            found[0, summits] = found[1, saddles] = found[2, rings] = position
+            summits += pieces[graph] == 0
+            saddles += pieces[graph] > 1
+            rings += cycles[graph] > _CYCLES_FILLED[np.uint32(star[i] >> FIRST_CUBE)]
     return found[0, :summits].copy(), found[1, :saddles].copy(), found[2, :rings].copy()

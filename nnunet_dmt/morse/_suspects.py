@@ -158,7 +158,7 @@ def _shorter_arms(
     saddles: Positions,
     directions: NDArray[np.uint8],
 ) -> NDArray[np.int64]:
-    """The structure's voxels near each end of a closing edge, the fewer; 0 for a short loop."""
+    """The structure's voxels near each end of a closing edge, the fewer; or half the loop's."""
     arms = np.full(len(saddles), _ARM_VOXELS, np.int64)
     seen, queue = np.zeros(len(heights), np.bool_), np.empty(_ARM_VOXELS + 6, np.int64)
     for i, saddle in enumerate(saddles):
@@ -166,7 +166,7 @@ def _shorter_arms(
         for side in range(2):
             queue[0], taken, count, inside = ends[side], 0, 1, 0
             seen[ends[side]] = True
-            while taken < count < _ARM_VOXELS:
+            while taken < count < _ARM_VOXELS and not seen[ends[1 - side]]:
                 inside += heights[queue[taken]] > 0
                 for step in steps:
                     voxel = queue[taken] + step
@@ -175,7 +175,7 @@ def _shorter_arms(
                         seen[voxel], queue[count] = True, voxel
                         count += 1
                 taken += 1
-            arms[i] = 0 if seen[ends[1 - side]] else min(arms[i], inside)
+            arms[i] = min(arms[i], inside // 2 if seen[ends[1 - side]] else inside)
             for voxel in queue[:count]:
                 seen[voxel] = False
     return arms

@@ -5,6 +5,7 @@ a saddle can join two basins, so union-find runs over the saddles alone. A sweep
 same for the pits of the map, and each connected piece of sea is then a basin too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from nnunet_dmt._jit import as_int64, kernel, leaf
 from nnunet_dmt.morse._field import Field, Heights, Levels, Positions
 from nnunet_dmt.morse._links import GRAPH_BITS, Links, links
-from nnunet_dmt.morse._runs import components, paint, runs_between
+from nnunet_dmt.morse._runs import components, first_swept, paint, runs_between
 from nnunet_dmt.morse._stars import STEEPEST_SHIFT, classify
 from nnunet_dmt.morse._team import Team
 
@@ -22,17 +23,27 @@ NO_BASIN = 0
 _LOWEST_BIT = np.array([(bits & -bits).bit_length() - 1 for bits in range(64)])
 
 
-class Edges(NamedTuple):
-    """Critical edges in sweep order. Each leaves a saddle voxel for an earlier neighbour."""
+class Merges(NamedTuple):
+    """Edges that join components, in sweep order. Each leaves a saddle for an earlier neighbour."""
 
     saddle: Positions
     direction: NDArray[np.uint8]
-    younger: Positions  # The basin whose component ends here, or NO_BASIN where a loop closes.
+    younger: Positions  # The basin whose component ends here.
     older: Positions  # The basin whose component absorbs it.
 
-    def where(self, chosen: NDArray[np.bool_]) -> "Edges":
+    def where(self, chosen: NDArray[np.bool_]) -> "Merges":
         rows = np.flatnonzero(chosen)
-        return Edges(self.saddle[rows], self.direction[rows], self.younger[rows], self.older[rows])
+        return Merges(self.saddle[rows], self.direction[rows], self.younger[rows], self.older[rows])
+
+
+class Closures(NamedTuple):
+    """Edges that close loops, likewise."""
+
+    saddle: Positions
+    direction: NDArray[np.uint8]
+
+    def where(self, chosen: NDArray[np.bool_]) -> "Closures":
+        return Closures(self.saddle[chosen], self.direction[chosen])
 
 
 @dataclass(frozen=True)
@@ -44,16 +55,23 @@ class Sweep:
     sea: Positions  # Its runs, in a sweep from below.
     summits: Positions  # By basin. Basins count from 1, the oldest first.
     basin: Positions  # By position; known on every path that has been climbed.
-    merges: Edges
+    merges: Merges
     persistence: Levels  # Of each merge.
-    closures: Edges
+    closures: Closures  # Complete only in a sweep from above.
 
     def basins_at(self, positions: Positions) -> Positions:
         return _basins_at(positions, self.cells, self.field.steps, self.basin)
 
-    def relabel(self, spans: Positions, names: Positions, out: Positions) -> None:
-        """Give each voxel its basin's name. Threads that climb at once can only agree."""
-        _relabel(self.field.heights, spans, self.cells, self.field.steps, self.basin, names, out)
+    def coarsen(self, root: Positions, team: Team) -> None:
+        """Overwrite `basin` with each voxel's `root`. Threads that climb at once can only agree."""
+        field = self.field
+        paint(self.sea, root[self.basin[self.sea[:, 0]]], self.basin)
+        team.map(
+            lambda spans: _coarsen(
+                field.heights, field.shore, spans, self.cells, field.steps, self.basin, root
+            ),
+            field.chunks(),
+        )
 
     def unmerged(self) -> Positions:
         """The basins whose components outlast the sweep: one, unless the sea parts them."""
@@ -63,14 +81,22 @@ class Sweep:
 
 
 def sweep(field: Field, sign: int, team: Team) -> Sweep:
+    return begin_sweep(field, sign, team)()
+
+
+def begin_sweep(field: Field, sign: int, team: Team) -> Callable[[], Sweep]:
+    """Do the part that threads can share. The rest, which this returns, needs one thread."""
     stars = classify(field, sign, team)
     basin = np.zeros(field.heights.size, np.int32)
     seas, runs = np.empty(0, np.int32), np.empty((0, 2), np.int32)
     if sign < 0 and field.land is not None:
         runs = runs_between(field, field.land)
         piece = components(field, runs, full=False)
-        paint(runs, piece + np.int32(1), basin)
-        seas = runs[np.flatnonzero(np.diff(np.maximum.accumulate(piece), prepend=-1)), 0]
+        bottoms = first_swept(field, sign, runs, piece)
+        by_age = np.argsort(bottoms)
+        by_age = by_age[field.sweep_order(bottoms[by_age], sign)]
+        seas = bottoms[by_age]
+        paint(runs, (np.argsort(by_age) + 1).astype(np.int32)[piece], basin)
     peaks = stars.summits[field.sweep_order(stars.summits, sign)]
     summits = np.concatenate([np.zeros(1, np.int32), seas, peaks])
     basin[peaks] = np.arange(1 + len(seas), len(summits), dtype=np.int32)
@@ -80,17 +106,60 @@ def sweep(field: Field, sign: int, team: Team) -> Sweep:
         lambda saddles: _cross(field.heights, signed, saddles, stars.cells, steps, links(), basin),
         np.array_split(stars.saddles, len(field.chunks())),
     )
-    crossings = np.concatenate(parts)
-    del parts
-    order = field.sweep_order(crossings[:, 0], sign)
-    edges = Edges(*_merge(crossings, order, len(summits)))
-    del crossings, order
-    merges = edges.where(edges.younger != NO_BASIN)
-    persistence = sign * (field.levels(summits[merges.younger]) - field.levels(merges.saddle))
-    closures = edges.where((edges.younger == NO_BASIN) & (sign > 0))
-    return Sweep(
-        field, sign, stars.cells, stars.rings, runs, summits, basin, merges, persistence, closures
-    )
+
+    def finish() -> Sweep:
+        merges, closures = _in_order(field, sign, parts, len(summits))
+        persistence = sign * (field.levels(summits)[merges.younger] - field.levels(merges.saddle))
+        return Sweep(
+            field,
+            sign,
+            stars.cells,
+            stars.rings,
+            runs,
+            summits,
+            basin,
+            merges,
+            persistence,
+            closures,
+        )
+
+    return finish
+
+
+def _in_order(
+    field: Field, sign: int, parts: list[Positions], basins: int
+) -> tuple[Merges, Closures]:
+    crossings = np.concatenate(parts) if len(parts) > 1 else parts[0]
+    parts.clear()  # On noise they are among the largest arrays.
+    merging, closing = _merge(crossings, field.sweep_order(crossings[:, 0], sign), basins)
+    return Merges(*merging), Closures(*closing)
+
+
+@leaf
+def _known_above(
+    start: int, cells: NDArray[np.uint32], steps: NDArray[np.int64], basin: Positions
+) -> np.uint64:
+    """The first voxel on the way up whose basin is known."""
+    end = np.uint64(start)
+    while basin[end] == NO_BASIN:
+        end = np.uint64(as_int64(end) + steps[np.uint32(cells[end] >> STEEPEST_SHIFT)])
+    return end
+
+
+@leaf
+def _note_on_path(
+    start: int,
+    end: np.uint64,
+    found: int,
+    cells: NDArray[np.uint32],
+    steps: NDArray[np.int64],
+    basin: Positions,
+) -> None:
+    position = np.uint64(start)
+    while position != end:
+        basin[position] = found
+        step = steps[np.uint32(cells[position] >> STEEPEST_SHIFT)]
+        position = np.uint64(as_int64(position) + step)
 
 
 @leaf
@@ -98,16 +167,10 @@ def _climb(
     start: int, cells: NDArray[np.uint32], steps: NDArray[np.int64], basin: Positions
 ) -> int:
     """The basin of `start`, which is noted along the way."""
-    end = np.uint64(start)
-    while basin[end] == NO_BASIN:
-        end = np.uint64(as_int64(end) + steps[np.uint32(cells[end] >> STEEPEST_SHIFT)])
-    found, position = basin[end], np.uint64(start)
-    while position != end:
-        basin[position] = found
-        position = np.uint64(
-            as_int64(position) + steps[np.uint32(cells[position] >> STEEPEST_SHIFT)]
-        )
-    return int(found)
+    end = _known_above(start, cells, steps, basin)
+    found = as_int64(basin[end])
+    _note_on_path(start, end, found, cells, steps, basin)
+    return found
 
 
 @kernel
@@ -121,27 +184,21 @@ def _basins_at(
 
 
 @kernel
-def _relabel(
+def _coarsen(
     heights: Heights,
+    shore: float,
     spans: Positions,
     cells: NDArray[np.uint32],
     steps: NDArray[np.int64],
     basin: Positions,
-    names: Positions,
-    out: Positions,
+    root: Positions,
 ) -> None:
-    """Two steps without a branch reach a known basin from most voxels."""
-    strides = np.zeros(8, np.int64)
-    strides[: len(steps)] = steps
     for span in range(len(spans)):
-        for position in range(np.uint64(spans[span, 0]), np.uint64(spans[span, 1])):
-            if heights[position] > -np.inf:
-                ahead = as_int64(position)
-                for _ in range(2):
-                    stride = strides[np.uint32(cells[np.uint64(ahead)] >> STEEPEST_SHIFT)]
-                    ahead += stride * (basin[np.uint64(ahead)] == NO_BASIN)
-                found = basin[position] = _climb(ahead, cells, steps, basin)
-                out[position] = names[np.uint32(found)]
+        for position in range(spans[span, 0], spans[span, 1]):
+            if heights[np.uint64(position)] > shore:
+                end = _known_above(position, cells, steps, basin)
+                basin[np.uint64(position)] = found = root[np.uint32(basin[end])]
+                _note_on_path(position, end, found, cells, steps, basin)
 
 
 @leaf
@@ -207,19 +264,31 @@ def _find(parent: Positions, node: int) -> int:
     return node
 
 
+_MergeColumns = tuple[Positions, NDArray[np.uint8], Positions, Positions]
+
+
 @kernel
 def _merge(
     crossings: Positions, order: Positions, basins: int
-) -> tuple[Positions, NDArray[np.uint8], Positions, Positions]:
-    """Union-find under the elder rule, which here is that the lower basin number survives."""
+) -> tuple[_MergeColumns, tuple[Positions, NDArray[np.uint8]]]:
+    """Merges and closures, by union-find under the elder rule: the lower basin number survives."""
     parent = np.arange(basins, dtype=np.int32)
     saddle, direction = np.empty(len(order), np.int32), np.empty(len(order), np.uint8)
     younger, older = np.empty(len(order), np.int32), np.empty(len(order), np.int32)
     for edge, row in enumerate(order):  # Apart from the loop below, so that the reads overlap.
         saddle[edge], direction[edge] = crossings[row, 0], crossings[row, 1]
         younger[edge], older[edge] = crossings[row, 2], crossings[row, 3]
-    for edge in range(len(order)):
+    loop_saddle, loop_direction = np.empty_like(saddle), np.empty_like(direction)
+    merges = loops = 0
+    for edge in range(len(order)):  # Each edge is written to both lists, and counted in one.
         a, b = _find(parent, younger[edge]), _find(parent, older[edge])
-        parent[max(a, b)] = older[edge] = min(a, b)
-        younger[edge] = NO_BASIN if a == b else max(a, b)
-    return saddle, direction, younger, older
+        saddle[merges] = loop_saddle[loops] = saddle[edge]
+        direction[merges] = loop_direction[loops] = direction[edge]
+        younger[merges] = max(a, b)
+        parent[max(a, b)] = older[merges] = min(a, b)
+        merges += a != b
+        loops += a == b
+    return (
+        (saddle[:merges], direction[:merges], younger[:merges], older[:merges]),
+        (loop_saddle[:loops], loop_direction[:loops]),
+    )

@@ -6,26 +6,32 @@ from numpy.typing import NDArray
 from nnunet_dmt._jit import kernel
 from nnunet_dmt.morse._field import SPAN, Heights, Positions
 from nnunet_dmt.morse._forest import cancel
-from nnunet_dmt.morse._runs import paint
 from nnunet_dmt.morse._sweep import Sweep
 from nnunet_dmt.morse._team import Team
 
 
 def walls(sweep: Sweep, epsilon: float, team: Team) -> Positions:
-    """The higher end of every edge between two lasting basins, for a sweep from below."""
+    """The higher end of every edge between two lasting basins, for a sweep from below.
+
+    This uses up the sweep: its basins are merged in place.
+    """
     if not (sweep.persistence > epsilon).any():
         return np.empty(0, np.int32)
-    field, chunks, steps = sweep.field, sweep.field.chunks(), sweep.field.steps
-    root, tree = cancel(sweep, epsilon).root, np.zeros_like(sweep.basin)
-    paint(sweep.sea, root[sweep.basin[sweep.sea[:, 0]]], tree)
-    team.map(lambda spans: sweep.relabel(spans, root, tree), chunks)
-    parts = team.map(lambda spans: _divides(field.heights, spans, sweep.cells, steps, tree), chunks)
+    field = sweep.field
+    sweep.coarsen(cancel(sweep, epsilon).root, team)
+    parts = team.map(
+        lambda spans: _divides(
+            field.heights, field.shore, spans, sweep.cells, field.steps, sweep.basin
+        ),
+        field.chunks(),
+    )
     return np.concatenate(parts)
 
 
 @kernel
 def _divides(
     heights: Heights,
+    shore: float,
     spans: Positions,
     cells: NDArray[np.uint32],
     steps: NDArray[np.int64],
@@ -47,5 +53,5 @@ def _divides(
                 differing[i] |= bit if tree[other + i] != own[i] else np.uint32(0)
         for i in range(length):
             found[np.uint64(count)] = start + i
-            count += (differing[i] & cells[start + i] != 0) & (heights[start + i] > -np.inf)
+            count += (differing[i] & cells[start + i] != 0) & (heights[start + i] > shore)
     return found[:count].copy()
