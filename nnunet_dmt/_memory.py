@@ -1,18 +1,28 @@
 """How much memory this process may still take."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 _PROC = Path("/proc")
 _CGROUP = Path("/sys/fs/cgroup")
+_M_ARENA_MAX = -8
 _ASSUMED_WHEN_UNKNOWN = 8 * 2**30
 
 
 def available_memory() -> int:
     """Bytes: the least that the machine, a container or job's cgroup and `ulimit -v` leave."""
     return max(0, min(_machine(), sys.maxsize, *_cgroups(), *_address_space()))
+
+
+def share_one_heap() -> None:
+    """Let threads reuse what other threads free. It affects the process, so is for commands."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        with suppress(AttributeError):  # Another C library.
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def format_bytes(count: float) -> str:

@@ -15,6 +15,7 @@ from dmt_cli._predict_output import log_case, log_event, print_failure, print_re
 from dmt_cli._read_options import Axes, Channel, Nan, Spacing, Stack, read_options
 from dmt_cli._report_options import ConnectivityOption, Neighbours
 from nnunet_dmt._errors import DMTError
+from nnunet_dmt._memory import share_one_heap
 
 if TYPE_CHECKING:
     from nnunet_dmt.inference import Predictor
@@ -159,6 +160,7 @@ def predict(
         raise typer.BadParameter("It must be above 0 and at most 1.", param_hint="--step-size")
     if part >= parts:
         raise typer.BadParameter(f"It must be below --num-parts, {parts}.", param_hint="--part-id")
+    share_one_heap()  # Before imports start any thread.
     options = read_options(channel=channel, axes=axes, spacing=spacing, stack=stack, nan=nan)
     bundle = _bundle_path(model)
     if not source.exists():

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from nnunet_dmt._errors import DMTError
 from nnunet_dmt._memory import available_memory, format_bytes
@@ -29,7 +28,7 @@ def read_likelihood(path: Path, options: ReadOptions, *, logits: bool = False) -
         raise DMTError(f"{path} has {len(image.array)} channels. Pick the class's with --channel.")
     values = image.array
     if logits:
-        values = special.expit(values.astype(np.float64))
+        values = np.exp(-np.logaddexp(0, -values.astype(np.float64)))
     elif values.dtype.kind == "u" and values.dtype.itemsize <= 2 and values.max() > 1:
         top = np.iinfo(values.dtype).max
         image, values = image.noting(f"0 to {top} was read as 0 to 1."), values / np.float32(top)

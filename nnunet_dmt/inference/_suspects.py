@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._cpus import usable_cpus
 from nnunet_dmt.inference._manifest import Model
 from nnunet_dmt.inference._results import Logits
 from nnunet_dmt.morse import Suspect, Team, find_suspects
@@ -11,14 +10,12 @@ from nnunet_dmt.reports import Record, suspect_record
 
 MOST_SUSPECTS = 20
 _SAME_PLACE = 4  # Voxels. One gap is often a saddle of both sweeps.
-_MOST_THREADS = 4  # Each holds a class's sweep in memory.
 
 
-def list_suspects(logits: Logits, model: Model) -> list[Record]:
+def list_suspects(logits: Logits, model: Model, team: Team) -> list[Record]:
     """Ranked, the likeliest fault first."""
     margins = logits.margins
     assert margins is not None
-    team = Team(min(usable_cpus(), _MOST_THREADS))
     found: list[tuple[Suspect, str]] = []
     for name, head in model.heads_by_class.items():
         if land := margins.take(head):

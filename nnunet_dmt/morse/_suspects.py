@@ -4,7 +4,9 @@ Logits are positive on the structure. A place is a suspect if a critical voxel l
 ranks by how near, and by the size of what would be joined, parted or lost.
 """
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +31,9 @@ _MOST_CLOSURES = 200_000  # A map with more is noise, and its loops would take l
 _MOST_LOOPS = _MOST_HOLES = 200
 _ARM_VOXELS = 1000
 _HOLE_RADIUS = 4
+# A large volume is swept in overlapping slabs, which bounds the memory.
+_SLAB_BYTES, _BYTES_PER_VOXEL, _BYTES_PER_LAND = 80 * 2**20, 20, 30
+_THINNEST_SLAB, _SLAB_OVERLAP = 32, 6
 
 
 class Suspect(NamedTuple):
@@ -49,28 +54,39 @@ def find_suspects(
     shape: tuple[int, ...], indices: Positions, logits: NDArray[np.float32], most: int, team: Team
 ) -> list[Suspect]:
     """The best first. `indices` ascend, and name the voxels whose `logits` are above -REACH."""
+    plane = math.prod(shape[1:]) if len(shape) == 3 else math.prod(shape)
+    first, last = (int(indices[end]) // plane for end in (0, -1)) if len(indices) else (0, 0)
+    bytes_per_plane = _BYTES_PER_VOXEL * plane + _BYTES_PER_LAND * len(indices) / (last + 1 - first)
+    depth = max(_THINNEST_SLAB, int(_SLAB_BYTES / bytes_per_plane))
+    bounds = np.linspace(first, last + 1, math.ceil((last + 1 - first) / depth) + 1).astype(int)
+    suspects = []
+    for top, bottom in pairwise(bounds.tolist()):
+        reach = plane * np.array([top - _SLAB_OVERLAP, bottom + _SLAB_OVERLAP])
+        part = slice(*np.searchsorted(indices, reach.clip(0, 2**31 - 1).astype(np.int32)))
+        core = range(top * plane, bottom * plane)
+        suspects += _in_slab(shape, indices[part], logits[part], core, most, team)
+    return sorted(suspects, key=lambda suspect: -suspect.score)[:most]
+
+
+def _in_slab(
+    shape: tuple[int, ...],
+    indices: Positions,
+    logits: NDArray[np.float32],
+    core: range,
+    most: int,
+    team: Team,
+) -> Iterator[Suspect]:
     if not (logits > 0).any():
-        return []
+        return
     # Clipping flattens the sure interior, whose many summits would only cost time.
     field = Field.sparse(without_flat_axes(shape), indices, np.minimum(logits, 2 * REACH))
-    sides = (_from_above, _from_below)
-    suspects = []
-    for found in team.map(lambda side: list(side(field, team)), sides):
-        for kind, positions, sizes in found:
-            levels = field.levels(positions)
-            scores = _scores(kind, levels, sizes)
-            best = np.argsort(-scores, kind="stable")[:most]
-            suspects += [
-                Suspect(
-                    float(scores[i]),
-                    kind,
-                    int(index),
-                    float(levels[i]),
-                    None if sizes is None else int(sizes[i]),
-                )
-                for i, index in zip(best, field.image_indices(positions[best]), strict=True)
-            ]
-    return sorted(suspects, key=lambda suspect: -suspect.score)[:most]
+    for side in (_from_above, _from_below):
+        for kind, positions, sizes in side(field, team):
+            levels, voxels = field.levels(positions), field.image_indices(positions)
+            scores = _scores(kind, levels, sizes) * ((voxels >= core.start) & (voxels < core.stop))
+            for i in np.argsort(-scores, kind="stable")[: min(most, np.count_nonzero(scores))]:
+                size = None if sizes is None else int(sizes[i])
+                yield Suspect(float(scores[i]), kind, int(voxels[i]), float(levels[i]), size)
 
 
 def _scores(kind: str, levels: Levels, sizes: NDArray[np.int64] | None) -> Levels:

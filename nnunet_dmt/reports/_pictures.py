@@ -7,6 +7,7 @@ import base64
 import io
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -101,16 +102,25 @@ def picture(
             # Pooling, where sampling would break thin vessels that are whole.
             starts = np.arange(_LONGEST_SIDE) * length // _LONGEST_SIDE
             codes, grey = np.maximum.reduceat(codes, starts, axis), grey.take(starts, axis)
-    tints = np.array([[0, 0, 0], *(list(bytes.fromhex(colour[1:])) for colour in colours)])
-    levels = np.arange(256)[:, np.newaxis]
-    table = (_OPACITY * tints[:, np.newaxis] + (1 - _OPACITY) * levels).astype(np.uint8)
-    table[0] = 0.75 * levels
-    pixels = table.reshape(-1, 3).take((codes & 255) * 256 + (255 * grey).astype(np.uint8), axis=0)
+    pixels = _blends(tuple(colours)).take(
+        (codes & 255) * 256 + (255 * grey).astype(np.uint8), axis=0
+    )
     encoded = io.BytesIO()
     Pillow.fromarray(pixels).save(encoded, "JPEG", quality=75, subsampling=0)
     return shown | {
         "url": "data:image/jpeg;base64," + base64.b64encode(encoded.getvalue()).decode()
     }
+
+
+@cache
+def _blends(colours: tuple[str, ...]) -> NDArray[np.uint8]:
+    """RGB for 256 * colour + grey."""
+    tints = np.array([[0, 0, 0], *(list(bytes.fromhex(colour[1:])) for colour in colours)])
+    levels = np.arange(256)[:, np.newaxis]
+    table = (_OPACITY * tints[:, np.newaxis] + (1 - _OPACITY) * levels).astype(np.uint8)
+    table[0] = 0.75 * levels
+    blends: NDArray[np.uint8] = table.reshape(-1, 3)
+    return blends
 
 
 def _draw(

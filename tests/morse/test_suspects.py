@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, special
 
-from nnunet_dmt.morse import REACH, Team, find_suspects
+from nnunet_dmt.morse import REACH, Team, _suspects, find_suspects
 
 
 def suspects(logits, most=20):
@@ -91,3 +91,13 @@ def test_breaks_planted_in_real_maps_rank_in_the_top_ten(data, name):
         if len(ranks) == 8:
             break
     assert sum(ranks) >= 7
+
+
+def test_a_volume_swept_in_slabs_gives_each_break_once(monkeypatch):
+    monkeypatch.setattr(_suspects, "_SLAB_BYTES", 0)
+    logits = np.full((128, 9, 9), -8.0)
+    logits[:, 3:6, 3:6] = 5
+    logits[[20, 31, 64, 97], 3:6, 3:6] = -0.2
+    assert sorted((kind, place[0]) for kind, place, _ in suspects(logits)) == [
+        ("break", z) for z in (20, 31, 64, 97)
+    ]

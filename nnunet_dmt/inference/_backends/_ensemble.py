@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -86,6 +87,15 @@ class Ensemble:
         return total
 
 
+def _within_a_lane(runtime: Runtime, stage: Stage) -> Runtime:
+    """Small patches fit all the lanes, and run faster side by side than on many threads each."""
+    voxels = max(math.prod(stage.patch_size), _CPU_BATCH_VOXELS)
+    small = 4 * _LIVE_FEATURE_MAPS * stage.features * voxels <= _LANE_MEMORY // (2 * _MAX_LANES)
+    if small and runtime.gpu is None and runtime.backend == "onnxruntime":
+        return replace(runtime, threads=math.ceil(runtime.threads / _MAX_LANES))
+    return runtime
+
+
 def load_ensembles(
     stages: Sequence[tuple[Stage, Sequence[Path]]],
     heads: int,
@@ -96,7 +106,10 @@ def load_ensembles(
     runtime, *fallbacks = runtimes
     load = import_module(f"{__package__}.{_MODULES[runtime.backend]}").load
     try:
-        networks = [[load(file, runtime, stage) for file in files] for stage, files in stages]
+        networks = [
+            [load(file, _within_a_lane(runtime, stage), stage) for file in files]
+            for stage, files in stages
+        ]
     except NoGPUError as error:
         if not fallbacks:
             raise DMTError(f"{runtime.device} was asked for, but {error}") from None

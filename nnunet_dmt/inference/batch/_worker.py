@@ -6,18 +6,24 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from nnunet_dmt._cpus import usable_cpus
 from nnunet_dmt.images import Case, Image, read_case, write_labels
 from nnunet_dmt.inference._margins import Margins
 from nnunet_dmt.inference._predictor import Predictor
 from nnunet_dmt.inference._results import Logits, Prepared
 from nnunet_dmt.inference._suspects import list_suspects
-from nnunet_dmt.inference.batch._order import MARKUPS_FOLDER, Order
+from nnunet_dmt.inference.batch._order import Order
+from nnunet_dmt.morse import Team
 from nnunet_dmt.reports import Record, close_ups, component_pictures, markups
 
 Progress = Callable[[int, int], None]
+
+_THREADED_VOXELS = 2**20
 
 
 @dataclass
@@ -66,17 +72,26 @@ class CaseWorker:
         return job
 
     def finish(self, job: Job, folder: Path) -> Record:
-        assert job.logits is not None
-        order, case, image = self.order, job.case, job.image
-        prediction = self.predictor._finish(job.logits, probabilities=order.probabilities)
+        logits, job.logits = job.logits, None
+        assert logits is not None
+        # Threads would cost a small case more than they save.
+        team = Team(usable_cpus() if job.image.array[0].size >= _THREADED_VOXELS else 1)
+        (record, labels), suspects = team.both(
+            lambda: self._segmentation(job, logits, folder),
+            lambda: self._suspects(job, logits, folder, team) if self.order.suspects else None,
+        )
+        if self.order.pictures:
+            with _timed(job.timings, "pictures"):
+                classes = self.order.checks.classes
+                record["close_ups"] = close_ups(job.image, labels, classes, suspects or ())
+        timings = {stage: round(seconds, 4) for stage, seconds in job.timings.items()}
+        return record | {"suspects": suspects, "timings": timings}
+
+    def _segmentation(self, job: Job, logits: Logits, folder: Path) -> tuple[Record, NDArray[Any]]:
+        order, case, image, timings = self.order, job.case, job.image, job.timings
+        prediction = self.predictor._finish(logits, probabilities=order.probabilities)
         labels, checks, names = prediction.labels, order.checks, order.outputs(case)
-        timings, suspects = job.timings | prediction.timings, None
-        if order.suspects:
-            with _timed(timings, "suspects"):
-                suspects = list_suspects(job.logits, self.predictor.bundle.manifest.model)
-                (folder / MARKUPS_FOLDER).mkdir(exist_ok=True)
-                (folder / names["markups"]).write_text(json.dumps(markups(suspects)), "ascii")
-        job.logits = None
+        timings |= prediction.timings
         with _timed(timings, "write"):
             write_labels(labels, image, folder / names["labels"], checks.classes)
             if prediction.probabilities is not None:
@@ -91,19 +106,25 @@ class CaseWorker:
                 "warnings": list(dict.fromkeys([*case.notes, *image.notes, *prediction.warnings])),
                 "output": names["labels"],
                 **checks.measure(image, labels),
-                "suspects": suspects,
             }
         if order.pictures:
             with _timed(timings, "pictures"):
                 record["pictures"] = component_pictures(
                     image, labels, checks.classes, checks.connectivity
                 )
-                record["close_ups"] = close_ups(image, labels, checks.classes, suspects or ())
-        return record | {"timings": {stage: round(t, 4) for stage, t in timings.items()}}
+        return record, labels
+
+    def _suspects(self, job: Job, logits: Logits, folder: Path, team: Team) -> list[Record]:
+        with _timed(job.timings, "suspects"):
+            suspects = list_suspects(logits, self.predictor.bundle.manifest.model, team)
+            file = folder / self.order.outputs(job.case)["markups"]
+            file.parent.mkdir(exist_ok=True)
+            file.write_text(json.dumps(markups(suspects)), "ascii")
+        return suspects
 
 
 @contextmanager
 def _timed(timings: dict[str, float], stage: str) -> Iterator[None]:
     start = time.perf_counter()
     yield
-    timings[stage] = time.perf_counter() - start
+    timings[stage] = timings.get(stage, 0) + time.perf_counter() - start
