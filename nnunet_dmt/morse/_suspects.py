@@ -84,6 +84,9 @@ def _in_slab(
         for kind, positions, sizes in side(field, team):
             levels, voxels = field.levels(positions), field.image_indices(positions)
             scores = _scores(kind, levels, sizes) * ((voxels >= core.start) & (voxels < core.stop))
+            y, x = voxels // shape[-1] % shape[-2], voxels % shape[-1]
+            # At the image's edge, a structure more often leaves the view than breaks.
+            scores[(y == 0) | (x == 0) | (y == shape[-2] - 1) | (x == shape[-1] - 1)] /= 2
             for i in np.argsort(-scores, kind="stable")[: min(most, np.count_nonzero(scores))]:
                 size = None if sizes is None else int(sizes[i])
                 yield Suspect(float(scores[i]), kind, int(voxels[i]), float(levels[i]), size)

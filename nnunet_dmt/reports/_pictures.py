@@ -25,6 +25,7 @@ ERROR_COLOURS = {"correct": "#dddddd", "missed": "#0072b2", "false": "#e69f00", 
 
 _LONGEST_SIDE = 512
 _BACKDROP_SLICES = 48
+_LOSSLESS_PIXELS = 80 * 80
 _OPACITY = 0.8
 # By the line of sight: a caption, and the directions that point down and to the right.
 _VIEWS = {
@@ -47,8 +48,10 @@ def component_pictures(
     for index, values in enumerate(classes.values()):
         runs = component_runs(class_mask(segmentation, values), connectivity)
         rank = np.argsort(np.argsort(-runs.sizes, kind="stable"))
-        # A class's largest component keeps its colour to itself.
-        colour = (index + np.where(rank == 0, 0, 1 + (rank - 1) % (colours - 1))) % colours
+        # The classes' largest components keep their colours to themselves, while there are enough.
+        taken = len(classes) if len(classes) <= colours - 3 else 1
+        first_free = taken if taken > 1 else index + 1
+        colour = np.where(rank == 0, index, first_free + (rank - 1) % (colours - taken)) % colours
         codes = ((segmentation.size - runs.sizes) << 8) + colour + 1
         _project(runs.row, runs.start, runs.stop, codes[runs.component], *views)
     return _draw(image, views, COMPONENT_COLOURS, backdrop=image)
@@ -106,9 +109,11 @@ def picture(
         (codes & 255) * 256 + (255 * grey).astype(np.uint8), axis=0
     )
     encoded = io.BytesIO()
-    Pillow.fromarray(pixels).save(encoded, "JPEG", quality=75, subsampling=0)
+    # JPEG's colour fringes would show where a small picture is enlarged.
+    kind = "png" if codes.size <= _LOSSLESS_PIXELS else "jpeg"
+    Pillow.fromarray(pixels).save(encoded, kind, quality=75, subsampling=0, compress_level=1)
     return shown | {
-        "url": "data:image/jpeg;base64," + base64.b64encode(encoded.getvalue()).decode()
+        "url": f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
     }
 
 
