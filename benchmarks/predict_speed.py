@@ -209,6 +209,9 @@ def rows_of(name: str, work: Work, folder: Path, data: Path):
             continue
         title = work.title + (", bfloat16" if precision == "half" else "")
         yield title, reference, cost, in_child(agreement, folder / precision, folder / "nnunet")
+        if name == "large" and precision == "full":
+            plain = ours(work, folder, "images", "plain", "--no-suspects")
+            yield f"{title}; the reference is our own run without suspects", plain, cost, None
 
 
 def main() -> None:
@@ -236,7 +239,7 @@ def main() -> None:
                 cells = [
                     title,
                     *(f"{c.seconds:.1f} s, {c.mebibytes:,.0f} MiB" for c in (reference, cost)),
-                    f"{speed:.1f}× faster" if speed >= 1 else f"{1 / speed:.1f}× as long",
+                    f"{speed:.2f}× faster" if speed >= 1 else f"{1 / speed:.2f}× as long",
                     f"{cost.mebibytes / reference.mebibytes:.2f}",
                     "–" if equal is None else f"{equal:.3%}",
                 ]
