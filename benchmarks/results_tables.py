@@ -70,7 +70,10 @@ def print_tables(names):
         if (file := model_folder(name) / "tune_fold_0" / "tune.json").exists():
             runs = read_document(file)["runs"]
             best = next(run for run in runs if run["best"])
-            for title, run in (("control", runs[0]), ("planned", runs[1]), ("best", best)):
+            shown = {"control": runs[0], "planned": runs[1], "best": best}
+            if (lowest := min(runs, key=lambda run: run["relative_error"])) is not best:
+                shown["lowest error, at any Dice"] = lowest
+            for title, run in shown.items():
                 errors = ", ".join(f"{error:.1f}" for error in run["betti_matching_error"])
                 values = [run["epsilon"] or "–", run["beta"], f"{run['dice']:.4f}", errors]
                 print_row([name, title, *values, f"{run['relative_error']:.2f}"])

@@ -102,7 +102,9 @@ def edits(odds, random=None):
     )
     if random:
         bridges = 1 + random.choice(gaps.max(), len(bridges), replace=False)
-        islands = 1 + random.choice(pieces.max(), len(islands), replace=False)
+        sizes = np.bincount(pieces.ravel())  # No larger than the islands, to be fair.
+        small = 1 + np.flatnonzero(sizes[1:] <= sizes[islands].max(initial=0))
+        islands = random.choice(small, len(islands), replace=False)
     return gaps, bridges, np.isin(pieces, islands)
 
 

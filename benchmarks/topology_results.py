@@ -195,6 +195,7 @@ def main():
     parser.add_argument(
         "--tune-only", action="store_true", help="Stop before any test case is read."
     )
+    parser.add_argument("--extra-arms", action="store_true", help="Three more rivals, on isbi2012.")
     parser.add_argument("--tables-only", action="store_true", help="Print what has finished.")
     parser.add_argument("--picture", type=Path, help="Also draw masks before and after, as a PNG.")
     arguments = parser.parse_args()
@@ -209,13 +210,14 @@ def main():
         nnUNet_n_proc_DA="0",
         nnUNet_def_n_proc="1",
     )
+    extras = EXTRA_ARMS if arguments.extra_arms else {}
     main_arms = ("control", "planned", *ARMS)
     stages = [
         [(name, 0, ["tune"]) for name in names[::-1]],
         [(name, 0, main_arms) for name in names[::-1]],
         [(name, seed, main_arms) for seed in SEEDS[1:] for name in names[::-1]],
         *(
-            [(name, seed, [arm]) for name in names for arm in EXTRA_ARMS.get(name, ())]
+            [(name, seed, [arm]) for name in names for arm in extras.get(name, ())]
             for seed in SEEDS
         ),
     ]

@@ -74,7 +74,7 @@ def warm_up(trainer: nnUNetTrainerDMT) -> Path:
 
 def branch(trainer: nnUNetTrainerDMT, checkpoint: Path, epochs: int, **changes: object) -> None:
     """Train on from `checkpoint` for `epochs`, the learning rate falling from its value to zero."""
-    trainer.load_checkpoint(str(checkpoint))
+    trainer._restore(checkpoint, heed_variables=False)
     start, settings = trainer.current_epoch, trainer._settings
     left, left_in_branch = 1 - start / trainer.num_epochs, 1 - start / (start + epochs)
     rate = trainer.initial_lr * (left / left_in_branch) ** trainer.lr_scheduler.exponent

@@ -189,10 +189,13 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
 
     @_plain_errors()
     def load_checkpoint(self, filename_or_checkpoint: str) -> None:
-        state = _checkpoints.read_state(Path(filename_or_checkpoint))
+        self._restore(Path(filename_or_checkpoint), heed_variables=True)
+
+    def _restore(self, path: Path, *, heed_variables: bool) -> None:
+        state = _checkpoints.read_state(path)
         if state is not None:
-            self._adopt(self._resumed(state.settings))
-        super().load_checkpoint(str(filename_or_checkpoint))
+            self._adopt(self._resumed(state.settings) if heed_variables else state.settings)
+        super().load_checkpoint(str(path))
         blank = _history.Epoch(term=0.0, mask_share=0.0, seconds=0.0, betti_error=[])
         self._history = state.history if state else [blank] * self.current_epoch
 
