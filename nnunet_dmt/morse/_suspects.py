@@ -59,7 +59,7 @@ def find_suspects(
     bytes_per_plane = _BYTES_PER_VOXEL * plane + _BYTES_PER_LAND * len(indices) / (last + 1 - first)
     depth = max(_THINNEST_SLAB, int(_SLAB_BYTES / bytes_per_plane))
     bounds = np.linspace(first, last + 1, math.ceil((last + 1 - first) / depth) + 1).astype(int)
-    suspects = []
+    suspects: list[Suspect] = []
     for top, bottom in pairwise(bounds.tolist()):
         reach = plane * np.array([top - _SLAB_OVERLAP, bottom + _SLAB_OVERLAP])
         part = slice(*np.searchsorted(indices, reach.clip(0, 2**31 - 1).astype(np.int32)))

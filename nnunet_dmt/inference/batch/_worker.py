@@ -76,10 +76,11 @@ class CaseWorker:
         assert logits is not None
         # Threads would cost a small case more than they save.
         team = Team(usable_cpus() if job.image.array[0].size >= _THREADED_VOXELS else 1)
-        (record, labels), suspects = team.both(
+        segmented, suspects = team.both(
             lambda: self._segmentation(job, logits, folder),
             lambda: self._suspects(job, logits, folder, team) if self.order.suspects else None,
         )
+        record, labels = segmented
         if self.order.pictures:
             with _timed(job.timings, "pictures"):
                 classes = self.order.checks.classes
