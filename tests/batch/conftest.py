@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -26,7 +27,10 @@ def start(bundle):
     def started(source, output, *options):
         command = [Path(sys.executable).with_name("dmt-cli"), "predict", source, "-o", output]
         command += ["-m", bundle, "--threads", "1", *options]
+        # A test run in the background ignores Ctrl-C, and its children would inherit that.
+        inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
         processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        signal.signal(signal.SIGINT, inherited)
         return processes[-1]
 
     yield started
