@@ -73,7 +73,8 @@ class Desk:
         try:
             if not task.reused and task.record["status"] != "failed":
                 with self.failing_alone(task):
-                    names = list(self.order.outputs(task.case).values())
+                    # The segmentation goes last: once it is there, the case is finished.
+                    names = list(self.order.outputs(task.case).values())[::-1]
                     task.claim.commit(task.record, task.inputs, names)
             if task.record["status"] == "failed":
                 task.claim.fail(task.record, task.inputs)
