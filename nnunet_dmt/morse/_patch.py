@@ -16,6 +16,11 @@ from nnunet_dmt.morse._mask import SIGNS, Structures, structure, without_flat_ax
 from nnunet_dmt.morse._pairs import Pairs, false_pairs
 from nnunet_dmt.morse._sweep import sweep
 
+# A volume may be predicted a tenth larger than its label. What counts beyond is capped at the
+# label's own size, so that a patch with little or no label cannot outweigh the joins of the rest.
+_ALLOWED_VOLUME = 1.1
+_NO_JOINS = Joins(np.empty(0, np.int32), np.empty(0, np.float32))
+
 
 @dataclass(frozen=True)
 class Patch:
@@ -30,7 +35,7 @@ class Patch:
 class Critical(NamedTuple):
     mask: Positions  # Flat indices, each once.
     pairs: Pairs
-    joins: Joins = Joins(np.empty(0, np.int32), np.empty(0, np.float32))
+    joins: Joins = _NO_JOINS
 
 
 def critical_voxels(
@@ -63,7 +68,7 @@ def connecting_voxels(
     pair_threshold: float,
     threads: ThreadBudget,
 ) -> Critical:
-    """The false pairs and the weak joins, and no mask.
+    """The false pairs and the weak joins, and no mask. In a volume the joins include the excess.
 
     Islands of at most `epsilon` are left alone. In a volume they are many, and sinking them sinks
     faint branches too.
@@ -77,7 +82,22 @@ def connecting_voxels(
         lambda: weak_joins(field, label, threads),
     )
     joins = joins._replace(positions=field.image_indices(joins.positions))
+    if len(field.shape) == 3:
+        joins = Joins(*map(np.concatenate, zip(joins, _excess(patch), strict=True)))
     return Critical(np.empty(0, np.int32), _joined(pairs), joins)
+
+
+def _excess(patch: Patch) -> Joins:
+    """The false voxels of a swollen prediction, which share the surplus as their weight.
+
+    Joins only raise, and where labels are uneven a network obeys by thickening everything.
+    """
+    is_predicted, labelled = patch.logits > 0, np.count_nonzero(patch.labels)
+    surplus = min(np.count_nonzero(is_predicted) - _ALLOWED_VOLUME * labelled, labelled)
+    if surplus <= 0:
+        return _NO_JOINS
+    false = patch.indices[is_predicted & ~patch.labels]
+    return Joins(false, np.full(len(false), surplus / len(false), np.float32))
 
 
 def _joined(pairs: Sequence[Pairs]) -> Pairs:

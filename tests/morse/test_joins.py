@@ -34,6 +34,19 @@ def test_a_lost_tip_in_a_volume_weighs_by_what_hangs_behind_and_an_unseen_piece_
     np.testing.assert_allclose(at_stake, [0, 0, 0, 0, 0, 3, 2, 1, 0, 0, 0, 0], atol=1e-4)
 
 
+@pytest.mark.parametrize("floor", [-4.6, -np.inf])
+@pytest.mark.parametrize(("false", "surplus"), [(0, 0), (2, 0), (3, 1), (12, 10), (60, 20)])
+def test_a_swollen_volumes_false_voxels_share_its_surplus(false, surplus, floor):
+    label = np.zeros((3, 5, 20), bool)
+    label[0, 0] = True
+    odds = np.where(label, 6.0, -9.0)
+    odds.ravel()[20 : 20 + false] = 2
+    expected = (odds == 2) * surplus / max(false, 1)
+    np.testing.assert_allclose(weights(odds, label, floor), expected, atol=1e-6)
+    assert not weights(odds[0], label[0], floor).any()  # A plane has no such marks,
+    assert not weights(odds, np.zeros_like(label), floor).any()  # nor has a patch without label.
+
+
 def test_a_gap_in_the_label_is_left_open():
     odds = np.array([[-9] * 9, [-9, 5, 5, 0, 0, 0, 5, 5, -9], [-9] * 9])
     assert not weights(odds, odds > 1).any()
@@ -53,7 +66,8 @@ def test_a_leak_in_a_wall_and_a_false_wall_are_marked(shape):
     odds[leak] = -2
     assert np.argwhere(weights(odds, label)).tolist() == [list(leak)]
     odds[leak], odds[..., 9, 4:17] = 6, 2
-    (door,) = np.argwhere(weights(odds, label))
+    marked = weights(odds, label)
+    (door,) = np.argwhere(marked > marked[..., 9, 4:17].min())  # In a volume, all of it is surplus.
     assert (door[-2], label[tuple(door)]) == (9, False)
 
 

@@ -20,8 +20,7 @@ from nnunet_dmt.training.loss._transfer import Transfer
 # The gradient that each part is given, as a share of the pixel loss's.
 GRADIENT_RATIO = 0.4  # The whole term of "pairs" and "paper".
 PAIRS_RATIOS = {2: 0.6, 3: 0.4}  # By the number of axes. In a volume, pairs sink faint branches.
-JOINS_RATIOS = {2: 0.4, 3: 1.0}  # Joins cost most Dice in the thin vessels of a plane,
-SHEET_JOINS_RATIO = 2.5  # and least in sheets.
+JOINS_RATIO, PLANAR_TUBES_JOINS_RATIO = 2.5, 0.4  # Joins cost most Dice in a plane's thin vessels.
 EPSILON_RANGE, BETA_RANGE, JOIN_WEIGHT_RANGE = (0.03, 0.4), (0.1, 30.0), (0.03, 100.0)
 _PAPER_EPSILON, _PAPER_BETA = 0.2, 3.0
 _FEWEST_FEATURES = 10
@@ -67,7 +66,7 @@ def calibrate(
     topology.epsilon = epsilon
     connects = topology._objective == "connect"
     ratio = PAIRS_RATIOS[axes] if connects else GRADIENT_RATIO
-    join_ratio = SHEET_JOINS_RATIO if sheets else JOINS_RATIOS[axes]
+    join_ratio = PLANAR_TUBES_JOINS_RATIO if axes == 2 and not sheets else JOINS_RATIO
     weighs_joins = connects and join_weight is None
     if beta is None or weighs_joins:
         norms, shortage = _gradient_norms(rehearsal, batches(), weighs_joins)

@@ -24,7 +24,8 @@ class DMTLoss(nn.Module):
     - The false pairs, for "pairs" and "connect": ten times the persistence of the components, holes
       and voids that the label does not have, divided by the number of labelled voxels.
     - The joins, for "connect": the cross-entropy on the weak stretches of the paths that hold the
-      label together, weighted by what a break would cut off, and divided likewise.
+      label together, weighted by what a break would cut off, and divided likewise. In 3D they
+      also hold back a prediction that is over a tenth larger than its label.
 
     Args:
         epsilon: Features of persistence at most this stay out of the mask, and those of at most a

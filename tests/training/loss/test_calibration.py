@@ -110,7 +110,11 @@ def test_beta_gives_the_term_two_fifths_of_the_pixel_losss_gradient(epsilon):
 
 @pytest.mark.parametrize(
     ("form", "shares"),
-    [({"axes": 2}, (0.6, 0.4)), ({"axes": 3}, (0.4, 1.0)), ({"sheets": True}, (0.4, 2.5))],
+    [
+        ({"axes": 2}, (0.6, 0.4)),
+        ({"axes": 2, "sheets": True}, (0.6, 2.5)),
+        ({"axes": 3}, (0.4, 2.5)),
+    ],
 )
 def test_connect_gives_the_pairs_and_the_joins_their_shares(form, shares):
     likelihood, label = noisy_scene(0, -1)
