@@ -11,13 +11,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from nnunetv2.configuration import default_num_processes
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
-from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.quality import evaluate
-from nnunet_dmt.training.fitting import Fold, fit_after_training
 from nnunet_dmt.training.loss import DMTLoss, Rehearsal, StepLoss, Tally, calibrate, from_all_ranks
 from nnunet_dmt.training.planning import (
     CHANGEABLE_ON_RESUME,
@@ -34,9 +30,9 @@ from nnunet_dmt.training.planning import (
     variable_set,
     without_worker_processes,
 )
-from nnunet_dmt.training.trainer import _checkpoints, _history
+from nnunet_dmt.training.trainer import _after_validation, _checkpoints, _history
 from nnunet_dmt.training.trainer._checkpoints import WARMUP_CHECKPOINT
-from nnunet_dmt.training.trainer._first_plans import ResamplingCheck, logged_progress, read_or_plan
+from nnunet_dmt.training.trainer._first_plans import ResamplingCheck, read_or_plan
 
 _CALIBRATION_BATCHES = 24
 _STOCK_SAVE_EVERY = _STOCK_VALIDATION_ITERATIONS = 50
@@ -373,47 +369,9 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
             super().perform_actual_validation(save_probabilities)
         if self.local_rank != 0:
             return
-        folder = Path(self.output_folder) / "validation"
-        self._note("scoring the topology of the validation cases")
-        try:
-            evaluate(
-                folder,
-                self._preprocessed / "gt_segmentations",
-                output=folder,
-                classes=foreground_classes(self.dataset_json),
-                ignore_label=self.label_manager.ignore_label,
-                only_predicted=True,
-                threads=min(usable_cpus(), default_num_processes),
-                progress=logged_progress(self._note, "cases scored"),
-            )
-        except DMTError as error:  # The training itself is done and saved.
-            self._note(f"WARNING: no topology scores: {error}")
-        else:
-            self._note(f"topology scores are in {folder / 'evaluation.json'}")
+        _after_validation.score_topology(self, self._note)
         if self.fold != "all":
-            self._fit_decoding()
-
-    def _fit_decoding(self) -> None:
-        fold = Fold(
-            Path(self.output_folder),
-            self.bare_network(),
-            self.plans_manager,
-            self.configuration_manager,
-            self.dataset_json,
-            tuple(self.inference_allowed_mirroring_axes or ()),
-            self.device,
-        )
-        self.set_deep_supervision_enabled(False)
-        try:
-            fit = fit_after_training(fold, logged_progress(self._note, "decodings tried on cases"))
-        except Exception as error:  # The training itself is done and saved.
-            self._note(f"WARNING: no decoding was fitted; run `dmt-cli fit`: {error}")
-        else:
-            summaries = [f"{name}: {own.summary()}" for name, own in fit.classes.items()]
-            for line in (*summaries, *fit.notices):
-                self._note(line)
-        finally:
-            self.set_deep_supervision_enabled(self.enable_deep_supervision)
+            _after_validation.fit_decoding(self, self.bare_network(), self._note)
 
 
 class nnUNetTrainerDMTPaper(nnUNetTrainerDMT):

@@ -15,7 +15,7 @@ from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
 from nnunet_dmt import nnUNetTrainerDMT
 from nnunet_dmt.training.loss import _term
 from nnunet_dmt.training.planning import Plans, _planning
-from nnunet_dmt.training.trainer import _diagnosis, _history, _trainer
+from nnunet_dmt.training.trainer import _after_validation, _diagnosis, _history, _trainer
 from nnunet_dmt.training.tuning import _branches, _tuning
 from trainers import interrupt_at, job, make
 
@@ -96,10 +96,10 @@ def test_the_scoring_has_threads_and_logs_its_progress(dataset, monkeypatch):
         progress(threads, threads)
 
     monkeypatch.setattr(_trainer.nnUNetTrainer, "perform_actual_validation", lambda *_: None)
-    monkeypatch.setattr(_trainer, "evaluate", evaluate)
-    monkeypatch.setattr(nnUNetTrainerDMT, "_fit_decoding", lambda _: None)
-    monkeypatch.setattr(_trainer, "usable_cpus", lambda: 6)
-    monkeypatch.setattr(_trainer, "default_num_processes", 8)
+    monkeypatch.setattr(_after_validation, "evaluate", evaluate)
+    monkeypatch.setattr(_after_validation, "fit_decoding", lambda *_: None)
+    monkeypatch.setattr(_after_validation, "usable_cpus", lambda: 6)
+    monkeypatch.setattr(_after_validation, "default_num_processes", 8)
     trainer = make(dataset)
     trainer.perform_actual_validation()
     assert "cases scored: 6/6" in Path(trainer.log_file).read_text()
