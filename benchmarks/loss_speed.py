@@ -116,7 +116,7 @@ def peers():
                 ms(ours),
                 ms(peer),
                 "",
-                f"{peer / ours:.1f}× faster",
+                f"{peer / ours:.1f}× faster" if ours <= peer else f"{ours / peer:.1f}× as long",
             )
 
 
