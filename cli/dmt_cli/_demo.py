@@ -75,6 +75,7 @@ def _run(folder: Path, command: str, epochs: int = 0) -> str:
     variables = {
         k: v for k, v in os.environ.items() if k not in VARIABLES and not k.startswith("DMT_")
     }
+    variables.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # Spinning threads crawl on a busy laptop.
     lines = []
     with (
         (folder / _MARK).open("a", encoding="utf-8") as log,
