@@ -11,6 +11,9 @@ from unchanged_recipe import RUNS, TRAINERS
 
 def draw():
     stock, ours = (RUNS / f"{TRAINERS[arm]}_out" for arm in ("stock", "connect"))
+    if not (stock.is_dir() and ours.is_dir()):  # Kept scores spare the trainings.
+        print("The README's picture stays, as its trainings are not on this machine.")
+        return
     name = min(ours.glob("*.png")).name
     masks = {
         "nnU-Net": stock / "unedited" / name,
