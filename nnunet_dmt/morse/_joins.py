@@ -46,6 +46,10 @@ class Joins(NamedTuple):
     positions: Positions
     weights: Floats
 
+    @classmethod
+    def of_all(cls, *parts: "Joins") -> "Joins":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 def weak_joins(field: Field, label: Positions, threads: ThreadBudget) -> Joins:
     """`field` holds log-odds, and `label` has the ascending positions of the labelled voxels."""
@@ -59,7 +63,7 @@ def weak_joins(field: Field, label: Positions, threads: ThreadBudget) -> Joins:
     if np.count_nonzero(cells >= _SMALLEST_CELL) > 1:
         for weak, at_stake in (_weak_walls(field, label, threads), _false_walls(field, label)):
             parts.append(_weighted(weak, at_stake / _CELL_VOXELS, _HEAVIEST_CELL))
-    return Joins(*map(np.concatenate, zip(*parts, strict=True)))
+    return Joins.of_all(*parts)
 
 
 def _sizes(field: Field, runs: Positions, piece: Positions) -> Doubles:

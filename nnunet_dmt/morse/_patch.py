@@ -83,7 +83,7 @@ def connecting_voxels(
     )
     joins = joins._replace(positions=field.image_indices(joins.positions))
     if len(field.shape) == 3:
-        joins = Joins(*map(np.concatenate, zip(joins, _excess(patch), strict=True)))
+        joins = Joins.of_all(joins, _excess(patch))
     return Critical(np.empty(0, np.int32), _joined(pairs), joins)
 
 
