@@ -67,6 +67,7 @@ def test_a_leak_in_a_wall_and_a_false_wall_are_marked(shape):
     assert np.argwhere(weights(odds, label)).tolist() == [list(leak)]
     odds[leak], odds[..., 9, 4:17] = 6, 2
     marked = weights(odds, label)
+    assert not marked[odds != 2].any()
     (door,) = np.argwhere(marked > marked[..., 9, 4:17].min())  # In a volume, all of it is surplus.
     assert (door[-2], label[tuple(door)]) == (9, False)
 
