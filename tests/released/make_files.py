@@ -37,7 +37,6 @@ from released.probes import CASES, OUTPUTS, PREPROCESSED, TRAINED, cli
 from tiny_models import tiny_bundle
 from toy_datasets import bar, edit_json
 
-COMMIT = "3d8efc3"
 TRAINING_GRID, INPUT_GRID = np.diag([1, 0.75, 1, 1]), np.diag([0.9, 0.825, 1.2, 1])
 SCHEDULE = {"DMT_EPOCHS": 3, "DMT_WARMUP_EPOCHS": 2, "DMT_ITERATIONS_PER_EPOCH": 50}
 RULES_TOML = """format = 1
@@ -173,52 +172,59 @@ def observe():
     return observed
 
 
-def describe_interface():
+def describe_interface(outputs):
     (python, parameters), (commands, flags) = probes.python_interface(), probes.command_interface()
     return {
         "python": python,
         "commands": commands,
         "required": parameters | flags,
-        "outputs": probes.output_interface(),
+        "outputs": outputs(),
     }
 
 
-def store(documents):
-    shutil.rmtree(FILES, ignore_errors=True)
-    for path in [*map(Path, KEPT), *TRAINED.glob("fold_0/validation/*.nii.gz")]:
-        (FILES / path).parent.mkdir(parents=True, exist_ok=True)
-        (shutil.copytree if path.is_dir() else shutil.copy2)(path, FILES / path)
-    outputs = sorted(path for name in OUTPUTS for path in Path(name).rglob("*") if path.is_file())
+def store(target, kept, output_folders, documents):
+    shutil.rmtree(target, ignore_errors=True)
+    for path in map(Path, kept):
+        (target / path).parent.mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if path.is_dir() else shutil.copy2)(path, target / path)
+    outputs = sorted(p for name in output_folders for p in Path(name).rglob("*") if p.is_file())
     documents["dates"] = {path.as_posix(): path.stat().st_mtime_ns for path in outputs}
     for name, content in documents.items():
-        (FILES / f"{name}.json").write_text(json.dumps(content, indent=1, default=sorted) + "\n")
+        (target / f"{name}.json").write_text(json.dumps(content, indent=1, default=sorted) + "\n")
 
     here = f"{Path.cwd()}/".encode()
-    for path in filter(Path.is_file, FILES.rglob("*")):
+    for path in filter(Path.is_file, target.rglob("*")):
         if path.stem in ("report", "evaluation"):  # These name their bundle and folders in full.
             path.write_bytes(path.read_bytes().replace(here, b""))
         content = path.read_bytes()
         if path.suffix == ".gz" and path.name != "damaged.nii.gz":
             content += gzip.decompress(content)
-        for place in (Path.cwd(), sys.prefix, Path(nnunet_dmt.__file__).parents[1], FILES):
+        for place in (Path.cwd(), sys.prefix, Path(nnunet_dmt.__file__).parents[1], target):
             assert os.fsencode(Path(place).resolve()) not in content, (path, place)
 
 
-def main():
+@contextlib.contextmanager
+def made_by_release(commit):
+    """Work in an empty folder, and only if the package is that commit's."""
     checkout = Path(nnunet_dmt.__file__).parent
     head = subprocess.check_output(["git", "-C", checkout, "rev-parse", "HEAD"], text=True)
-    if not head.startswith(COMMIT) or checkout.resolve().parent in FILES.resolve().parents:
-        sys.exit(f"Put another checkout, of {COMMIT}, first on PYTHONPATH.")
+    if not head.startswith(commit) or checkout.resolve().parent in FILES.resolve().parents:
+        sys.exit(f"Put another checkout, of {commit}, first on PYTHONPATH.")
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         os.environ.update(probes.training_variables(Path.cwd()))
+        yield
+
+
+if __name__ == "__main__":
+    with made_by_release("3d8efc3"):
         make_models()
         stop_in_the_warm_up()
         edit_json(PREPROCESSED / "dmt_plans.json", edit_the_plans)
         make_inputs()
         predict()
-        store({"observed": observe(), "interface": describe_interface()})
-
-
-if __name__ == "__main__":
-    main()
+        documents = {
+            "observed": observe(),
+            "interface": describe_interface(probes.output_interface),
+        }
+        store(FILES, [*KEPT, *TRAINED.glob("fold_0/validation/*.nii.gz")], OUTPUTS, documents)

@@ -28,8 +28,10 @@ DATASET = "Dataset001_Bars"
 PREPROCESSED = Path("nnUNet_preprocessed", DATASET)
 TRAINED = Path("nnUNet_results", DATASET, "nnUNetTrainerDMT__nnUNetPlans__3d_fullres")
 TRAINERS = ("nnUNetTrainerDMT", "nnUNetTrainerDMTPaper")
+TRAINERS_0_2 = (*TRAINERS, "nnUNetTrainerDMTNoMirroring")
 # Bundle: the file that it predicts.
 CASES = {"volume": "inputs/a.nii.gz", "plane": "plane.png", "cascade": "inputs/b.nii.gz"}
+FITTED_CASES = {"vessels": "inputs/a.nii.gz", "faint": "inputs/c.tif", "membranes": "membranes.png"}
 # Output folder: its input.
 OUTPUTS = {"predictions": "inputs", "predictions_of_flat": "inputs/flat"}
 EVALUATE = "evaluate predictions labels --baseline baseline --only-predicted"
@@ -231,3 +233,47 @@ def output_interface():
     manifest = json.loads(Path("exported/manifest.json").read_text("utf-8"))
     facts["manifest.json"] = keys_of(manifest)
     return facts
+
+
+def output_interface_0_2():
+    """What release 0.2.0 added to that. It works in a copy of that release's files."""
+    cli("predict inputs -m bundles/vessels -o fresh --centrelines")
+    cli("evaluate fresh labels --baseline fresh/unedited -o fresh")
+    cli("centrelines labels -o traced")
+    facts = {"files": {path.as_posix() for name in ("fresh", "traced") for path in _visible(name)}}
+    for name in ("fresh/report.json", "fresh/evaluation.json", "fresh/suspects/a.mrk.json"):
+        facts[name] = keys_of(json.loads(Path(name).read_text("utf-8")))
+    for name in ("report", "evaluation", "branches", "centrelines/a", "../traced/branches"):
+        with Path(f"fresh/{name}.csv").open(encoding="utf-8-sig") as table:
+            header = next(csv.reader(table))
+        # Programs read the table of branches by position too.
+        is_fixed = name not in ("report", "evaluation")
+        facts[f"{name}.csv"] = {f"{c} at {n}" if is_fixed else c for n, c in enumerate(header)}
+    manifest = dmt_export.export_bundle("fitted/vessels", "exported").path / "manifest.json"
+    facts["manifest.json"] = keys_of(json.loads(manifest.read_text("utf-8")))
+
+    likelihood = np.pad(np.full((3, 60), 0.9), 3)
+    likelihood[3:6, 30:33] = 0.2
+    mended = nnunet_dmt.reconnect(likelihood)
+    prediction = nnunet_dmt.Predictor("bundles/vessels").predict_file(FITTED_CASES["vessels"])
+    graph = nnunet_dmt.centrelines(mended.mask)
+    results = {
+        "reconnect": mended,
+        "an edit": mended.edits[0],
+        "a prediction": prediction,
+        "a prediction's edit": prediction.edits["vein"][0],
+        "centrelines": graph,
+        "a branch": graph.branches[0],
+        "connectivity_scores": nnunet_dmt.connectivity_scores(likelihood > 0.5, mended.mask),
+    }
+    for name, result in results.items():
+        facts[f"result of {name}"] = {
+            f"{key} is {type(getattr(result, key)).__name__}"
+            for key in dir(result)
+            if not key.startswith("_")
+        }
+    return facts
+
+
+def _visible(folder):
+    return [path for path in Path(folder).rglob("*") if ".dmt" not in path.parts]

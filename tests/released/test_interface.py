@@ -1,4 +1,4 @@
-"""Whatever the release offered is still there. Additions are free."""
+"""Whatever a release offered is still there. Additions are free."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 from nnunet_dmt import Predictor, evaluate, predict_folder
-from released import FILES, probes
+from released import FILES, FILES_0_2, probes
 
 RELEASED = json.loads((FILES / "interface.json").read_text())
+RELEASED_0_2 = json.loads((FILES_0_2 / "interface.json").read_text())
 READ_OPTIONS = dict.fromkeys(["channel", "axes", "spacing", "threshold", "nan"]) | {"stack": False}
 # Each differs from its default and from the stored plans.
 VARIABLES = {
@@ -52,12 +53,18 @@ def lost(released, today):
 def test_every_released_call_is_still_valid(part, describe):
     facts, required = describe()
     assert lost(RELEASED[part], facts) == CHANGED_DEFAULTS[part]
-    demanded = {name: required[name] for name in RELEASED[part]}
-    assert lost(demanded, RELEASED["required"]) == [], "these are newly required"
+    assert lost(RELEASED_0_2[part], facts) == []
+    for release in (RELEASED, RELEASED_0_2):
+        demanded = {name: required[name] for name in release[part]}
+        assert lost(demanded, release["required"]) == [], "these are newly required"
 
 
 def test_results_keep_their_keys_columns_and_attributes(stored):
     assert lost(RELEASED["outputs"], probes.output_interface()) == []
+
+
+def test_edits_and_centrelines_keep_theirs(stored_0_2):
+    assert lost(RELEASED_0_2["outputs"], probes.output_interface_0_2()) == []
 
 
 def test_reading_options_are_taken_by_name(stored):

@@ -1,6 +1,5 @@
-"""What users stored with the release opens, resumes and predicts as it did."""
+"""What users stored with release 0.1.0 opens, resumes and predicts as it did."""
 
-import json
 from pathlib import Path
 
 import nibabel
@@ -12,32 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dmt_export import export_bundle
 from nnunet_dmt import Predictor, predict_folder
-from released import FILES, probes
+from released import FILES, assert_holds, probes, read
 from released.probes import CASES, OUTPUTS, TRAINED, cli
 
 pytestmark = pytest.mark.usefixtures("stored")
 
 
-def read(path):
-    return json.loads(Path(path).read_text("utf-8"))
-
-
 OBSERVED = read(FILES / "observed.json")
-
-
-def assert_holds(today, released, but=(), where=""):
-    """Equal, but for added keys, rounding, and the keys in `but`."""
-    if isinstance(released, dict):
-        for key in released.keys() - but:
-            assert key in today, f"{where}.{key}"
-            assert_holds(today[key], released[key], but, f"{where}.{key}")
-    elif isinstance(released, list):
-        assert len(today) == len(released), where
-        for index, pair in enumerate(zip(today, released, strict=True)):
-            assert_holds(*pair, but, f"{where}[{index}]")
-    else:
-        expected = pytest.approx(released, rel=1e-4) if isinstance(released, float) else released
-        assert today == expected, where
 
 
 def assert_predicts_the_same(bundle, name):
