@@ -79,8 +79,21 @@ SETS = {
             {"classes": {"airway": [1], "vessel": [2]}},
             "3d_fullres",
         ),
+        LabelledSet(
+            "ircad",
+            905,
+            "images",
+            "labels",
+            "patient17[bc]",
+            "patient1",
+            {"channel_names": ["CT"]},
+            "3d_fullres",
+        ),
+        LabelledSet("diadem_op", 906, "images", "labels", "OP_[28]", "OP_[15]", {}, "3d_fullres"),
     )
 }
+# Those on which the losses are compared.
+LOSS_SETS = {name: SETS[name] for name in ("isbi2012", "chase_db1", "vesselnn", "lung_trees")}
 
 
 def prepare(labelled: LabelledSet, data: Path, reduce=None) -> None:

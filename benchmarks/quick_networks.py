@@ -23,18 +23,23 @@ from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler  # noqa: E402
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer  # noqa: E402
 
 import labelled_sets  # noqa: E402
+import livers  # noqa: E402
 import simulated_lungs  # noqa: E402
+from nnunet_dmt._support.atomic import atomic_folder  # noqa: E402
 from nnunet_dmt._support.documents import read_document  # noqa: E402
 
 SETS = labelled_sets.SETS
-PATCHES = {"vesselnn": [8, 64, 64], "lung_trees": [32, 32, 32]}
+PATCHES = {"vesselnn": [8, 64, 64], "lung_trees": [32] * 3, "ircad": [32] * 3}
+PATCHES["diadem_op"] = [16, 48, 48]
+DERIVED = {"lung_trees": simulated_lungs.write_cases, "ircad": livers.write_cases}
 STEPS_PER_EPOCH = 100
 
 
 def quick_network(name, configuration):
     patch = PATCHES.get(name, [128, 128])
-    axes, features = len(patch), [8, 16, 32, 48, 64][: 5 if len(patch) == 2 else 3]
-    flat = name == "vesselnn"  # Its slices are five times as thick as its pixels are wide.
+    axes, is_sparse = len(patch), name in ("ircad", "diadem_op")
+    features = [8, 16, 32, 48, 64][: 5 if axes == 2 else 3 + is_sparse]
+    flat = name in ("vesselnn", "diadem_op")  # Their slices are 5 and 3 pixels thick.
     configuration["architecture"]["arch_kwargs"] |= {
         "n_stages": len(features),
         "features_per_stage": features,
@@ -44,7 +49,8 @@ def quick_network(name, configuration):
         "n_conv_per_stage_decoder": [1] * (len(features) - 1),
         "norm_op": f"torch.nn.modules.batchnorm.BatchNorm{axes}d",
     }
-    configuration |= {"patch_size": patch, "batch_size": 6 if axes == 2 else 2, "batch_dice": True}
+    configuration |= {"patch_size": patch, "batch_dice": True}
+    configuration["batch_size"] = 6 if axes == 2 else 2 + is_sparse
 
 
 class Patches:
@@ -61,7 +67,7 @@ class Patches:
         self._random = np.random.default_rng(seed)
 
     def __next__(self):
-        images, labels = zip(*(self._sample(n % 2) for n in range(self._size)), strict=True)
+        images, labels = zip(*(self._sample(n % 2) for n in range(self._size, 0, -1)), strict=True)
         data, target = (torch.tensor(np.stack(part)).squeeze(2) for part in (images, labels))
         return {
             "data": data.contiguous(memory_format=_layout(data.ndim)),
@@ -112,29 +118,32 @@ class QuickRecipe(nnUNetTrainer):
 def prepared(name: str) -> labelled_sets.LabelledSet:
     """Converts, plans and preprocesses the set, unless that is done."""
     labelled, data = SETS[name], DATA
-    if name == "lung_trees":
-        data = RUNS / "simulated"
-        if not (data / name / "labels" / "patient5.nii.gz").exists():
-            simulated_lungs.write_cases(DATA / name, data / name)
+    if name in DERIVED:
+        data = RUNS / "derived"
+        if not (data / name).exists():
+            with atomic_folder(data / name) as folder:
+                DERIVED[name](DATA / name, folder)
     labelled_sets.prepare(labelled, data, partial(quick_network, name))
     return labelled
 
 
-def trained(name: str) -> Path:
-    """The model's folder. Export it with `trainer="nnUNetTrainer"`."""
+def trained(name: str, seed: int = 0) -> Path:
+    """The model's folder, which has a fold for each seed. Export it with `trainer="nnUNetTrainer"`."""
     labelled = prepared(name)
     folder = RUNS / "nnUNet_results" / labelled.folder_name
     folder /= f"QuickRecipe__nnUNetPlans__{labelled.configuration}"
-    if (folder / "fold_0" / "checkpoint_final.pth").exists():
+    if (folder / f"fold_{seed}" / "checkpoint_final.pth").exists():
         return folder
     preprocessed = RUNS / "nnUNet_preprocessed" / labelled.folder_name
     plans = read_document(preprocessed / "nnUNetPlans.json") | {"continue_training": False}
     description = read_document(preprocessed / "dataset.json")
-    QuickRecipe(plans, labelled.configuration, 0, description, torch.device("cpu")).run_training()
+    device = torch.device("cpu")
+    QuickRecipe(plans, labelled.configuration, seed, description, device).run_training()
     return folder
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for _name in sys.argv[1:] or SETS:
-        print(trained(_name))
+    for _seed in labelled_sets.SEEDS:
+        for _name in sys.argv[1:] or SETS:
+            print(trained(_name, _seed))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from labelled_sets import SETS
+from labelled_sets import LOSS_SETS as SETS
 from nnunet_dmt._support.colours import DISTINCT_COLOURS
 from piece_pictures import draw_pieces
 from results_tables import PAGE, PLANNED, TITLES, results

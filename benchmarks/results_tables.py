@@ -6,7 +6,7 @@ import numpy as np
 
 import unchanged_recipe
 from kept_scores import kept
-from labelled_sets import SETS
+from labelled_sets import LOSS_SETS as SETS
 from nnunet_dmt._support.atomic import write_text
 from places import ROOT
 

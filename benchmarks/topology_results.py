@@ -23,7 +23,8 @@ from filelock import FileLock, Timeout
 import front_picture
 import kept_scores
 import unchanged_recipe
-from labelled_sets import SEEDS, SETS
+from labelled_sets import LOSS_SETS as SETS
+from labelled_sets import SEEDS
 from loss_arms import ARMS, MAIN_ARMS, PAPER_ARMS
 from quick_networks import prepared
 from results_figures import draw_masks, draw_trade_off
