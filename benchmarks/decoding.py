@@ -23,12 +23,12 @@ from nnunet_dmt import Predictor, reconnect
 from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt.cases import find_cases, read_labels
+from nnunet_dmt.decoding import DEFAULT_DECODINGS, Margins, Signs
+from nnunet_dmt.decoding._reconnect import _class_map
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference import LabelScheme, map_of_class
 from nnunet_dmt.quality import auc_for_the_worst_quarter, candidates, choose_decoding, try_decodings
 from nnunet_dmt.quality._selection import DICE_TOLERANCE, mean_scores
-from nnunet_dmt.topology import DEFAULT_DECODINGS, Margins, Signs
-from nnunet_dmt.topology._reconnect import _class_map
 from nnunet_dmt.training.fitting._fitting import TRIALS_FILE, FoldTrials
 from timing import best_times, heading, row
 

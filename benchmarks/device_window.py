@@ -17,8 +17,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from nnunet_dmt._support.memory import peak_memory
-from nnunet_dmt.inference.backends import DeviceEnsemble, Ensemble, Runtime, StageFiles
+from nnunet_dmt.inference.backends import Runtime
 from nnunet_dmt.inference.backends._onnx_device import OnnxDevice
+from nnunet_dmt.inference.ensembles import DeviceEnsemble, Ensemble, StageFiles
 from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
 from places import ROOT
 from predict_speed import in_child

@@ -13,8 +13,8 @@ import whole_cases
 from kept_scores import kept, remembered
 from labelled_sets import SEEDS
 from nnunet_dmt._support.documents import read_document
+from nnunet_dmt.decoding import Decoding
 from nnunet_dmt.quality import merit
-from nnunet_dmt.topology import Decoding
 from nnunet_dmt.training.tuning import keeps_dice
 from rivals import RIVALS
 

@@ -128,7 +128,7 @@ def prepared(name: str) -> labelled_sets.LabelledSet:
 
 
 def trained(name: str, seed: int = 0) -> Path:
-    """The model's folder, which has a fold for each seed. Export it with `trainer="nnUNetTrainer"`."""
+    """The model's folder, with a fold a seed. Export it with `trainer="nnUNetTrainer"`."""
     labelled = prepared(name)
     folder = RUNS / "nnUNet_results" / labelled.folder_name
     folder /= f"QuickRecipe__nnUNetPlans__{labelled.configuration}"

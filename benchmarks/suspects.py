@@ -17,10 +17,10 @@ from labelled_sets import SETS
 from nnunet_dmt import Predictor, betti_numbers
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.cases import find_cases, read_labels
+from nnunet_dmt.decoding import find_weak_places
+from nnunet_dmt.decoding._ranking import distinct_places
+from nnunet_dmt.decoding._suspects import REACH
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.topology import find_weak_places
-from nnunet_dmt.topology._ranking import distinct_places
-from nnunet_dmt.topology._suspects import REACH
 from timing import heading, row
 
 TOLERANCE, WINDOW = 2, 10

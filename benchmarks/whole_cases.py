@@ -15,10 +15,10 @@ from nnunet_dmt import betti_matching_error, betti_numbers
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.folders import nnunet_folders
 from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.decoding import Searches
+from nnunet_dmt.decoding._reconnect import _class_map
 from nnunet_dmt.metrics import ConnectivityScorer
 from nnunet_dmt.quality import candidates, choose_decoding, try_decodings
-from nnunet_dmt.topology import Searches
-from nnunet_dmt.topology._reconnect import _class_map
 
 
 @dataclass

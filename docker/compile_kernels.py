@@ -6,6 +6,7 @@ from scipy import ndimage, special
 from nnunet_dmt import centrelines, morse_mask, reconnect
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.bundles import Resampling
+from nnunet_dmt.decoding import Margins, Signs, find_weak_places
 from nnunet_dmt.images import Image
 from nnunet_dmt.inference import LabelDecoder, Resampler
 from nnunet_dmt.inference.window._blocks import place_block
@@ -13,7 +14,6 @@ from nnunet_dmt.metrics import score_masks
 from nnunet_dmt.morse import Patch, connecting_voxels, critical_voxels
 from nnunet_dmt.quality import Checks
 from nnunet_dmt.reports import component_pictures
-from nnunet_dmt.topology import Margins, Signs, find_weak_places
 
 for shape in ((1, 40, 40), (20, 20, 20)):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, *shape)), (0, 1, 1, 1))

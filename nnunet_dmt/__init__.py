@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nnunet_dmt._support.errors import DMTError
     from nnunet_dmt.batch import predict_folder
+    from nnunet_dmt.decoding import reconnect
     from nnunet_dmt.inference import Predictor
     from nnunet_dmt.metrics import betti_matching_error, betti_numbers, connectivity_scores
+    from nnunet_dmt.morphometry import centrelines
     from nnunet_dmt.morse import morse_mask
     from nnunet_dmt.quality import evaluate
-    from nnunet_dmt.topology import centrelines, reconnect
     from nnunet_dmt.training.loss import DMTLoss
     from nnunet_dmt.training.trainer import (
         nnUNetTrainerDMT,
@@ -46,7 +47,7 @@ _HOMES = {
     "Predictor": "inference",
     "betti_matching_error": "metrics",
     "betti_numbers": "metrics",
-    "centrelines": "topology",
+    "centrelines": "morphometry",
     "connectivity_scores": "metrics",
     "evaluate": "quality",
     "morse_mask": "morse",
@@ -54,7 +55,7 @@ _HOMES = {
     "nnUNetTrainerDMTNoMirroring": "training.trainer",
     "nnUNetTrainerDMTPaper": "training.trainer",
     "predict_folder": "batch",
-    "reconnect": "topology",
+    "reconnect": "decoding",
 }
 
 

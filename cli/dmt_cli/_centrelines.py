@@ -30,7 +30,7 @@ def centrelines(
     dmt-cli centrelines masks/ -o measured/
     """
     from nnunet_dmt.cases import Skipped
-    from nnunet_dmt.quality import trace_label_files
+    from nnunet_dmt.outputs import trace_label_files
     from nnunet_dmt.reports import BRANCHES_FILE, CentrelineTotals
 
     options, rows = read_options(channel, axes, spacing, stack, threshold), []

@@ -96,7 +96,7 @@ def export(
 
 
 def _summarize(bundle: "Bundle", output: Path, source: Path) -> None:
-    from nnunet_dmt.topology import FIT_FILE
+    from nnunet_dmt.decoding import FIT_FILE
 
     manifest = bundle.manifest
     for stage in manifest.model.stages:

@@ -9,7 +9,7 @@ from dmt_cli._tables import print_table, printable
 from dmt_cli._train_options import Device, DeviceOption
 
 if TYPE_CHECKING:
-    from nnunet_dmt.topology import Fit
+    from nnunet_dmt.decoding import Fit
 
 _SCORES = {
     "dice": "Dice",

@@ -224,8 +224,9 @@ def predict(
     if strict and watch:
         warn("--strict has no effect with --watch.")
 
-    from nnunet_dmt.batch import Batch, OutputRequest, run_once
+    from nnunet_dmt.batch import Batch, run_once
     from nnunet_dmt.bundles import checks_for
+    from nnunet_dmt.outputs import OutputRequest
 
     with ExitStack() as resources:
         engine = _engine(

@@ -8,7 +8,8 @@ import torch
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.bundles import Stage
-from nnunet_dmt.inference.backends import INPUT, OUTPUT, StageFiles, candidate_runtimes, on_the_host
+from nnunet_dmt.inference.backends import INPUT, OUTPUT, candidate_runtimes
+from nnunet_dmt.inference.ensembles import StageFiles, on_the_host
 
 ENDINGS = {"onnx": ".onnx", "torchscript": ".pt"}
 MAX_LOGIT_ERROR = 1e-3

@@ -6,7 +6,7 @@ from pathlib import Path
 from dmt_export._trained import Loading, TrainedModel
 from nnunet_dmt._support.documents import read_document, validate
 from nnunet_dmt._support.types import Progress
-from nnunet_dmt.topology import FIT_FILE, Fit
+from nnunet_dmt.decoding import FIT_FILE, Fit
 from nnunet_dmt.training.fitting import Fold, choose_for_model, digest_of_weights, try_on_fold
 from nnunet_dmt.training.trainer import training_device
 

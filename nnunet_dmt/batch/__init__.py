@@ -2,7 +2,6 @@
 
 from nnunet_dmt.batch._cluster import ClusterPool
 from nnunet_dmt.batch._pools import DevicePool, Pool, gpus_named
-from nnunet_dmt.batch._request import OutputRequest
 from nnunet_dmt.batch._run import Batch, BatchResult, predict_folder, run_once
 from nnunet_dmt.batch._watch import Watcher
 
@@ -11,7 +10,6 @@ __all__ = [
     "BatchResult",
     "ClusterPool",
     "DevicePool",
-    "OutputRequest",
     "Pool",
     "Watcher",
     "gpus_named",

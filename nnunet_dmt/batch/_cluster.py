@@ -17,13 +17,12 @@ from typing import Any
 from nnunet_dmt import __version__
 from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError
 from nnunet_dmt._support.types import JSONObject
-from nnunet_dmt.batch._entries import output_stamp
 from nnunet_dmt.batch._pools import NotStartedError
-from nnunet_dmt.batch._request import OutputRequest
 from nnunet_dmt.batch._worker import CaseWorker
 from nnunet_dmt.bundles import Bundle
 from nnunet_dmt.cases import Case
 from nnunet_dmt.inference import Predictor
+from nnunet_dmt.outputs import OutputRequest, output_stamp
 from nnunet_dmt.reports import PredictedCase
 
 SECONDS_TO_CONNECT = 20

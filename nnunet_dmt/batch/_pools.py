@@ -10,11 +10,11 @@ from typing import Protocol
 
 from nnunet_dmt._support.cuda import gpu_count
 from nnunet_dmt._support.types import JSONObject
-from nnunet_dmt.batch._request import OutputRequest
 from nnunet_dmt.batch._worker import OVERLAPPING_CASES, CaseWorker, may_overlap
 from nnunet_dmt.bundles import Bundle
 from nnunet_dmt.cases import Case
 from nnunet_dmt.inference import Predictor
+from nnunet_dmt.outputs import OutputRequest
 from nnunet_dmt.reports import PredictedCase
 
 

@@ -10,12 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError
-from nnunet_dmt.batch._claims import Claim, KeptError
-from nnunet_dmt.batch._entries import Fingerprint
-from nnunet_dmt.batch._ledger import Ledger
-from nnunet_dmt.batch._request import OutputRequest
 from nnunet_dmt.batch._worker import CaseInProgress
 from nnunet_dmt.cases import Case
+from nnunet_dmt.outputs import Claim, Fingerprint, KeptError, Ledger, OutputRequest
 from nnunet_dmt.reports import CaseRecord, PredictedCase, UnfinishedCase
 
 ATTEMPTS = 2

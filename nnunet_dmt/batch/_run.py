@@ -11,12 +11,8 @@ from typing import Any
 
 from nnunet_dmt._support.errors import DeviceError, DMTError
 from nnunet_dmt._support.types import JSONObject, PathLike
-from nnunet_dmt.batch._entries import digest_of
-from nnunet_dmt.batch._ledger import Ledger
 from nnunet_dmt.batch._pools import Pool
 from nnunet_dmt.batch._queue import CaseQueue, Outcome
-from nnunet_dmt.batch._report import gather, write_folder_report
-from nnunet_dmt.batch._request import OutputRequest
 from nnunet_dmt.batch._schedule import run_locally, run_on_pool
 from nnunet_dmt.batch._worker import CaseWorker
 from nnunet_dmt.bundles import Bundle, checks_for
@@ -32,6 +28,7 @@ from nnunet_dmt.cases import (
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference import DecodingPlan, Predictor
 from nnunet_dmt.metrics import Connectivity
+from nnunet_dmt.outputs import Ledger, OutputRequest, digest_of, gather, write_folder_report
 from nnunet_dmt.reports import CaseRecord, PredictedCase, SkippedInput
 
 _REPORTS = ("report.json", "report.csv", "report.html")

@@ -10,10 +10,10 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from nnunet_dmt._support.errors import DeviceError, DMTError
 from nnunet_dmt._support.types import Progress
-from nnunet_dmt.batch._ledger import SECONDS_BETWEEN_ATTEMPTS
 from nnunet_dmt.batch._pools import NotStartedError, Pool
 from nnunet_dmt.batch._queue import CaseQueue, ClaimedCase, Outcome
 from nnunet_dmt.batch._worker import CaseWorker, may_overlap
+from nnunet_dmt.outputs import SECONDS_BETWEEN_ATTEMPTS
 from nnunet_dmt.reports import PredictedCase
 
 _SECONDS_BETWEEN_TICKS = 0.25

@@ -12,10 +12,8 @@ from nnunet_dmt._support.memory import available_memory
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.timing import Timings, timed
 from nnunet_dmt._support.types import Progress
-from nnunet_dmt.batch._places import edit_map, edit_records, suspect_records
-from nnunet_dmt.batch._request import OutputRequest
-from nnunet_dmt.batch._tracing import trace_prediction
 from nnunet_dmt.cases import UNEDITED_FOLDER, Case, output_name
+from nnunet_dmt.decoding import MOST_SUSPECTS, Margins, Signs, WeakPlace, find_weak_places
 from nnunet_dmt.images import NoValidSegError, write_labels
 from nnunet_dmt.inference import (
     ClassResult,
@@ -27,7 +25,14 @@ from nnunet_dmt.inference import (
     Pipeline,
     Prepared,
 )
-from nnunet_dmt.quality import CENTRELINES_FOLDER
+from nnunet_dmt.outputs import (
+    CENTRELINES_FOLDER,
+    OutputRequest,
+    edit_map,
+    edit_records,
+    suspect_records,
+    trace_prediction,
+)
 from nnunet_dmt.reports import (
     PredictedCase,
     close_ups,
@@ -37,7 +42,6 @@ from nnunet_dmt.reports import (
     radius_pictures,
     write_centrelines,
 )
-from nnunet_dmt.topology import MOST_SUSPECTS, Margins, Signs, WeakPlace, find_weak_places
 
 OVERLAPPING_CASES = 3  # For each network: one is read, one is inferred, and one is written.
 _SMALL_CASE_BYTES = 64 * 2**20

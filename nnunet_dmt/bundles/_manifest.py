@@ -7,7 +7,7 @@ from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nnunet_dmt.topology import Decoding, Fit
+from nnunet_dmt.decoding import Decoding, Fit
 
 FORMAT: Final = 2
 MANIFEST_NAME = "manifest.json"

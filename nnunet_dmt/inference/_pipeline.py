@@ -24,6 +24,7 @@ from nnunet_dmt._support.timing import Timings, timed
 from nnunet_dmt._support.types import Floats, Indices, Labels, PathLike, Progress
 from nnunet_dmt.bundles import Bundle, Model
 from nnunet_dmt.cases import Case, find_cases, read_case
+from nnunet_dmt.decoding import Edit
 from nnunet_dmt.images import Image, ReadOptions
 from nnunet_dmt.inference import _budget
 from nnunet_dmt.inference._consumers import Consumer, LabelDecoder, LogitKeeper, write_probabilities
@@ -39,9 +40,9 @@ from nnunet_dmt.inference._reconnection import (
     require_indexable,
 )
 from nnunet_dmt.inference._results import Prediction
-from nnunet_dmt.inference.backends import DeviceEnsemble, Ensemble, OverflowedError
+from nnunet_dmt.inference.backends import OverflowedError
+from nnunet_dmt.inference.ensembles import DeviceEnsemble, Ensemble
 from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
-from nnunet_dmt.topology import Edit
 
 OutputLabels = NDArray[np.integer[Any]]
 

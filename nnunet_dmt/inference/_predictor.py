@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import PathLike, Progress
 from nnunet_dmt.bundles import Bundle, load_bundle
+from nnunet_dmt.decoding import Decoding
 from nnunet_dmt.images import ReadOptions, write_labels
 from nnunet_dmt.inference._arrays import image_from_array
 from nnunet_dmt.inference._pipeline import Pipeline
 from nnunet_dmt.inference._reconnection import DecodingPlan
 from nnunet_dmt.inference._results import Prediction
-from nnunet_dmt.inference.backends import StageFiles, candidate_runtimes, load_ensembles
-from nnunet_dmt.topology import Decoding
+from nnunet_dmt.inference.backends import candidate_runtimes
+from nnunet_dmt.inference.ensembles import StageFiles, load_ensembles
 
 MIN_STEP_SIZE = 0.01
 

@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.types import Classes, Floats, Indices, Labels
-from nnunet_dmt.metrics import class_mask
-from nnunet_dmt.quality import Rules
-from nnunet_dmt.topology import (
+from nnunet_dmt.decoding import (
     DECODING_REACH,
     DEFAULT_DECODINGS,
     FREE,
@@ -28,6 +26,8 @@ from nnunet_dmt.topology import (
     Searches,
     form_of,
 )
+from nnunet_dmt.metrics import class_mask
+from nnunet_dmt.quality import Rules
 
 _FIRST_SURE = np.float32(1e-6)
 _HIGHEST_MARGIN = 20

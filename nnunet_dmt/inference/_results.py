@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Floats
-from nnunet_dmt.topology import Edit
+from nnunet_dmt.decoding import Edit
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,8 @@ from nnunet_dmt.bundles import Bundle
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference._pipeline import Pipeline
 from nnunet_dmt.inference._predictor import Predictor
-from nnunet_dmt.inference.backends import DeviceEnsemble, has_nvidia_card
+from nnunet_dmt.inference.backends import has_nvidia_card
+from nnunet_dmt.inference.ensembles import DeviceEnsemble
 from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
 
 _TIMED_SECONDS = 2

@@ -1,6 +1,5 @@
 """Checks without a label, and evaluation against one."""
 
-from nnunet_dmt.quality._centreline_files import CENTRELINES_FOLDER, trace_label_files
 from nnunet_dmt.quality._checks import Checks
 from nnunet_dmt.quality._distrust import model_notices
 from nnunet_dmt.quality._evaluate import evaluate
@@ -17,7 +16,6 @@ from nnunet_dmt.quality._selection import (
 )
 
 __all__ = [
-    "CENTRELINES_FOLDER",
     "Checks",
     "Expectations",
     "Rules",
@@ -31,6 +29,5 @@ __all__ = [
     "merit",
     "model_notices",
     "read_rules",
-    "trace_label_files",
     "try_decodings",
 ]

@@ -12,6 +12,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Classes
+from nnunet_dmt.decoding import Fit
 from nnunet_dmt.images import Image
 from nnunet_dmt.metrics import Connectivity
 from nnunet_dmt.quality._distrust import risk_of, unusual_mending, unusual_risk
@@ -30,7 +31,6 @@ from nnunet_dmt.reports import (
     millimetres,
     span,
 )
-from nnunet_dmt.topology import Fit
 
 # How far beyond the training data's range, or from its median where only that is known.
 _SPACING_FACTOR_FROM_RANGE, _SPACING_FACTOR_FROM_MEDIAN = 2, 4

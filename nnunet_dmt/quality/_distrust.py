@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from nnunet_dmt.decoding import Fit, Mending, Signs
 from nnunet_dmt.metrics import Connectivity
 from nnunet_dmt.quality._expectations import ClassRanges, Expectations
 from nnunet_dmt.reports import ClassCounts, PredictedCase, counted, feature_names, span
-from nnunet_dmt.topology import Fit, Mending, Signs
 
 _FEWEST_JOINS, _LEAST_SHARE = 3, 0.03
 _BEYOND_VALIDATION = 1.5

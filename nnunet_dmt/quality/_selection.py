@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.decoding import ClassFit, ClassMap, Decoding, Form, Mending, NamedScores, Searches
 from nnunet_dmt.metrics import ConnectivityScorer, component_matching_error
-from nnunet_dmt.topology import ClassFit, ClassMap, Decoding, Form, Mending, NamedScores, Searches
 
 DICE_TOLERANCE = 0.003
 _LEAST_GAIN, _LEAST_GAIN_ON_ONE_CASE = 0.01, 0.05

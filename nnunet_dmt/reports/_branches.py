@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.atomic import PARTIAL_PREFIX, write_text
 from nnunet_dmt._support.types import Doubles
 from nnunet_dmt.images import Image, world_positions
+from nnunet_dmt.morphometry import Branch, Centrelines, centrelines
 from nnunet_dmt.reports._pictures import draw_views
 from nnunet_dmt.reports._records import CentrelineTotals, Picture
 from nnunet_dmt.reports._tables import as_csv
-from nnunet_dmt.topology import Branch, Centrelines, centrelines
 
 BRANCHES_FILE = "branches.csv"
 RADIUS_COLOURS = (

@@ -11,7 +11,7 @@ from pydantic.json_schema import SkipJsonSchema
 from nnunet_dmt import __version__
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import JSONObject
-from nnunet_dmt.topology import EditKind, Mending, Signs
+from nnunet_dmt.decoding import EditKind, Mending, Signs
 
 Number = int | float
 

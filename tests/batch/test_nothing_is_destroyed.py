@@ -12,8 +12,8 @@ from batch_files import report_of, save, save_patient, save_screenshot, seg_owne
 from image_files import PATIENT
 from nnunet_dmt import DMTError, Predictor, predict_folder
 from nnunet_dmt.batch import _worker
-from nnunet_dmt.batch._claims import Claim
 from nnunet_dmt.cases import find_cases
+from nnunet_dmt.outputs._claims import Claim
 from nnunet_dmt.reports import _records
 
 

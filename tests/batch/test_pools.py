@@ -18,7 +18,6 @@ from nnunet_dmt.batch import (
     Batch,
     ClusterPool,
     DevicePool,
-    OutputRequest,
     _cluster,
     _pools,
     _worker,
@@ -28,6 +27,7 @@ from nnunet_dmt.batch import (
 from nnunet_dmt.bundles import checks_for, load_bundle
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference import Pipeline, _pipeline
+from nnunet_dmt.outputs import OutputRequest
 
 
 @pytest.fixture

@@ -14,9 +14,10 @@ import pytest
 from batch_files import report_of, save, save_patient, save_screenshot, seg_owners, visible, voxels
 from nnunet_dmt import DMTError
 from nnunet_dmt._support.errors import DeviceError
-from nnunet_dmt.batch import Batch, OutputRequest, Watcher, _mounts, _watch, _worker
+from nnunet_dmt.batch import Batch, Watcher, _mounts, _watch, _worker
 from nnunet_dmt.bundles import checks_for
 from nnunet_dmt.images import ReadOptions
+from nnunet_dmt.outputs import OutputRequest
 
 
 @pytest.fixture

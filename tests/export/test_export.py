@@ -11,7 +11,7 @@ import torch
 from dmt_export import _export, _reference, export_bundle
 from nnunet_dmt import DMTError, Predictor
 from nnunet_dmt.bundles import load_bundle
-from nnunet_dmt.topology import FIT_FILE, ClassFit, Decoding, Fit
+from nnunet_dmt.decoding import FIT_FILE, ClassFit, Decoding, Fit
 from tiny_models import blobs, make_nnunet_sum_in_float32, resampling, write_model, write_trained
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from nnunet_dmt.bundles import KeepLargest
+from nnunet_dmt.decoding import Changes, Edit
 from nnunet_dmt.inference import ClassResult
 from nnunet_dmt.inference._postprocessing import postprocess_edited
-from nnunet_dmt.topology import Changes, Edit
 
 
 @pytest.mark.parametrize(

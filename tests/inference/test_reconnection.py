@@ -12,8 +12,8 @@ from batch_files import report_of, voxels
 from dmt_export import export_bundle
 from image_files import save_series
 from nnunet_dmt import DMTError, Predictor, betti_numbers, predict_folder
+from nnunet_dmt.decoding import FIT_FILE, ClassFit, Decoding, Fit, Signs
 from nnunet_dmt.inference import ClassMargins, DecodingPlan, LabelScheme, _budget, _reconnection
-from nnunet_dmt.topology import FIT_FILE, ClassFit, Decoding, Fit, Signs
 from tiny_models import write_model
 
 CLASSES = {"background": 0, "artery": 1, "organ": 2}

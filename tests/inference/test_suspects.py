@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from nnunet_dmt import Predictor, predict_folder
+from nnunet_dmt.decoding import Margins
+from nnunet_dmt.decoding._suspects import REACH
 from nnunet_dmt.inference import _budget
-from nnunet_dmt.topology import Margins
-from nnunet_dmt.topology._suspects import REACH
 from tiny_models import tiny_bundle
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from nnunet_dmt import DMTError
+from nnunet_dmt.decoding import ClassFit, Fit, Signs
 from nnunet_dmt.images import Image
 from nnunet_dmt.quality import (
     Checks,
@@ -13,7 +14,6 @@ from nnunet_dmt.quality import (
     read_rules,
 )
 from nnunet_dmt.reports import PredictedCase
-from nnunet_dmt.topology import ClassFit, Fit, Signs
 
 CLASSES = {"airway": (1,)}
 

@@ -15,7 +15,7 @@ import drawn_tubes as drawn
 from image_files import save_nifti
 from nnunet_dmt import DMTError
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.quality import trace_label_files
+from nnunet_dmt.outputs import trace_label_files
 
 SPACING = np.array([1.0, 0.5, 0.5])
 CURVES = drawn.fork(70, 25)

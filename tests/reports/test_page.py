@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from PIL import Image as Pillow
 
+from nnunet_dmt._support.colours import DISTINCT_COLOURS
 from nnunet_dmt.images import Image
 from nnunet_dmt.quality import Checks
 from nnunet_dmt.reports import (
@@ -22,7 +23,7 @@ from nnunet_dmt.reports import (
     error_pictures,
     write_report,
 )
-from nnunet_dmt.reports._pictures import DISTINCT_COLOURS, ERROR_COLOURS
+from nnunet_dmt.reports._pictures import ERROR_COLOURS
 
 ODD_NAME = "<img src=x onerror=\"document.title='run'\">"
 BROWSER_FLAGS = (

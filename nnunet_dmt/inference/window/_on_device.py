@@ -7,13 +7,8 @@ from itertools import islice
 import numpy as np
 
 from nnunet_dmt._support.types import Floats
-from nnunet_dmt.inference.backends import (
-    DeviceEnsemble,
-    HostArray,
-    device_failure,
-    device_full,
-    is_out_of_memory,
-)
+from nnunet_dmt.inference.backends import HostArray, device_failure, device_full, is_out_of_memory
+from nnunet_dmt.inference.ensembles import DeviceEnsemble
 from nnunet_dmt.inference.window._blending import Blender
 from nnunet_dmt.inference.window._blocks import place_block
 from nnunet_dmt.inference.window._tiles import SlidingWindow, Tile

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from nnunet_dmt._support.types import Floats
-from nnunet_dmt.inference.backends import Ensemble
+from nnunet_dmt.inference.ensembles import Ensemble
 from nnunet_dmt.inference.window._tiles import Mirror, SlidingWindow, Tile, finite
 
 Item = TypeVar("Item")

@@ -14,6 +14,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Classes, Progress
 from nnunet_dmt.bundles import Resampling
 from nnunet_dmt.cases import digest_of_text
+from nnunet_dmt.decoding import FIT_FILE, ClassFit, Fit, Form, Margins, NamedScores, Signs, form_of
 from nnunet_dmt.images import compact
 from nnunet_dmt.inference import ClassMargins, LabelDecoder, LabelScheme, Resampler, map_of_class
 from nnunet_dmt.metrics import class_mask
@@ -24,7 +25,6 @@ from nnunet_dmt.quality import (
     choose_decoding,
     try_decodings,
 )
-from nnunet_dmt.topology import FIT_FILE, ClassFit, Fit, Form, Margins, NamedScores, Signs, form_of
 from nnunet_dmt.training.fitting._validation import Fold, ValidationCase, digest_of_weights
 from nnunet_dmt.training.planning import evenly_spread, foreground_classes
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from nnunet_dmt._support.types import Classes
-from nnunet_dmt.topology import Shape, form_of_shapes, measure_shape
+from nnunet_dmt.decoding import Shape, form_of_shapes, measure_shape
 
 
 def measure_classes(labels: NDArray[np.integer[Any]], classes: Classes) -> dict[str, Shape]:

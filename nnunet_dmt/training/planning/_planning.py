@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Classes
+from nnunet_dmt.decoding import Shape
 from nnunet_dmt.images.formats import stem_of
 from nnunet_dmt.metrics import betti_numbers
-from nnunet_dmt.topology import Shape
 from nnunet_dmt.training.planning._dataset import evenly_spread, foreground_classes
 from nnunet_dmt.training.planning._fingerprint import measure_classes, summarise_shapes
 from nnunet_dmt.training.planning._plans import PLANS_FILE, Plans

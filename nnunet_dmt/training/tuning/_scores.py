@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnunet_dmt.decoding import Form, form_of
 from nnunet_dmt.metrics import ConnectivityScorer, betti_matching_error
 from nnunet_dmt.quality import merit
-from nnunet_dmt.topology import Form, form_of
 from nnunet_dmt.training.planning import foreground_classes
 from nnunet_dmt.training.trainer import nnUNetTrainerDMT
 from nnunet_dmt.training.tuning._branches import predictions

@@ -14,13 +14,13 @@ from nnunet_dmt._support.errors import PassingError
 from nnunet_dmt.images import Image
 from nnunet_dmt.inference import _budget, _diagnosis
 from nnunet_dmt.inference.backends import (
-    _loading,
     _onnx_sessions,
     _tensorrt,
     _torch,
     import_onnxruntime,
     is_out_of_memory,
 )
+from nnunet_dmt.inference.ensembles import _loading
 from pretended_gpu import as_on_a_gpu
 from tiny_models import blobs, tiny_bundle
 

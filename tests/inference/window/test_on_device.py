@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nnunet_dmt._support.errors import DeviceError, DeviceFullError
-from nnunet_dmt.inference.backends import DeviceEnsemble, HostArrays, Runtime, StageFiles
+from nnunet_dmt.inference.backends import HostArrays, Runtime
 from nnunet_dmt.inference.backends._onnx_device import OnnxDevice
 from nnunet_dmt.inference.backends._torch import TorchDevice
+from nnunet_dmt.inference.ensembles import DeviceEnsemble, StageFiles
 from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
 
 FOLDS = (1, 2, 3)

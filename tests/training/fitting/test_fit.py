@@ -12,8 +12,8 @@ from scipy import special
 from dmt_export import export_bundle
 from dmt_export.fitting import Loading, fit_model
 from nnunet_dmt import DMTError
+from nnunet_dmt.decoding import form_of
 from nnunet_dmt.quality import auc_for_the_worst_quarter
-from nnunet_dmt.topology import form_of
 from nnunet_dmt.training.fitting import Fold
 from tiny_models import write_model
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 from nnunet_dmt import DMTError
-from nnunet_dmt.topology import measure_shape
+from nnunet_dmt.decoding import measure_shape
 from nnunet_dmt.training.loss import _ranks
 from nnunet_dmt.training.planning import Plans, Schedule, Settings, class_names, plan_topology
 from nnunet_dmt.training.planning._fingerprint import summarise_shapes

@@ -1,0 +1,57 @@
+"""What `dmt-cli fit` found: the content of `dmt_decoding.json`, which bundles carry too."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from nnunet_dmt.decoding._decoding import Decoding
+from nnunet_dmt.decoding._form import Form
+from nnunet_dmt.decoding._risk import Signs
+
+FIT_FILE = "dmt_decoding.json"
+
+NamedScores = dict[str, float | None]
+
+
+class ClassFit(BaseModel):
+    """`decoding` is None for a class that is left alone. The rest is of the validation cases."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    form: Form
+    decoding: Decoding | None = None
+    reason: str
+    before: NamedScores = {}
+    after: NamedScores = {}
+    usual: Signs | None = None
+    most_joins_per_voxel: float = 0
+    most_edited_share: float = 0
+
+    def summary(self) -> str:
+        if self.decoding is None:
+            return f"{self.form}, not edited. {self.reason}"
+        method, common = self.decoding.method, ["threshold", "min_size"]
+        own = {"tubes": ["bridge_cost", "loop_cost", "gain"], "sheets": ["wall"]}.get(method, [])
+        settings = ", ".join(f"{key} {getattr(self.decoding, key):g}" for key in common + own)
+        return f"{'filtered' if method == 'filter' else f'decoded as {method}'} ({settings})."
+
+
+class Fit(BaseModel):
+    """`weights` has a digest of each fold's network, by which `export` tells a stale fit."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    format: Literal[1] = 1
+    weights: dict[str, str]
+    cases: int
+    classes: dict[str, ClassFit]
+    highest_risk: float = 1
+    risk_auc: float | None = None
+    notices: list[str] = []
+
+    def risk(self, signs: Mapping[str, Signs]) -> float | None:
+        """That of the worst tube or sheet class; if there is none, of the worst class."""
+        thin = [name for name, fit in self.classes.items() if fit.form != "blobs"]
+        names = [name for name in thin or self.classes if name in signs]
+        return max((signs[name].risk(self.classes[name].usual) for name in names), default=None)

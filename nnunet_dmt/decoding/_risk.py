@@ -1,0 +1,83 @@
+"""How likely a case is to be among the worst connected, told without a label."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import BaseModel
+
+from nnunet_dmt._support.types import Floats, Indices
+from nnunet_dmt.decoding._class_map import ClassMap, Edit, likelihood_of
+from nnunet_dmt.metrics import component_runs
+
+# Chosen on validation cases of retinas and membranes, clean and degraded.
+_DOUBT_WEIGHT, _APART_WEIGHT, _SHARE_WEIGHT = 3.3, 0.5, 0.7
+
+
+class Signs(BaseModel):
+    """Of one class, in the network's own output.
+
+    Attributes:
+        doubt: The sum of min(p, 1 − p) over that of p: the Dice that the network expects to lose.
+        apart: The chance that two of the class's voxels lie in different components.
+        share: The class's part of all voxels.
+    """
+
+    doubt: float
+    apart: float
+    share: float
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], indices: Indices, margins: Floats) -> "Signs":
+        """From the voxels whose margins are above -REACH."""
+        likelihood, mask = 0.5 + 0.5 * np.tanh(0.5 * margins), np.zeros(shape, np.bool_)
+        mask.reshape(-1)[indices[margins > 0]] = True
+        sizes = component_runs(mask).sizes
+        total = max(int(sizes.sum()), 1)
+        return cls(
+            doubt=round(float(np.minimum(likelihood, 1 - likelihood).sum() / likelihood.sum()), 5),
+            apart=round(1 - float(((sizes / total) ** 2).sum()), 5),
+            share=int(sizes.sum()) / mask.size,
+        )
+
+    def risk(self, usual: "Signs | None" = None) -> float:
+        """From 0 to 1, and 0.5 for a case like the `usual` one. It ranks, and is no probability."""
+        odds = _SHARE_WEIGHT * abs(_log_ratio(self.share, usual.share, 1e-6)) if usual else 0.0
+        usual = usual or Signs(doubt=0.2, apart=0.2, share=0)
+        odds += _DOUBT_WEIGHT * _log_ratio(self.doubt, usual.doubt, 0.01)
+        odds += _APART_WEIGHT * _log_ratio(self.apart, usual.apart, 0.1)
+        return likelihood_of(odds)
+
+
+class Mending(BaseModel):
+    """How much a decoder did to one class.
+
+    Attributes:
+        joins: Bridges and walls.
+        voxels: All that they and the other edits added or removed, a new threshold aside.
+        size: The class's voxels before.
+    """
+
+    joins: int
+    voxels: int
+    size: int
+
+    @classmethod
+    def of(cls, class_map: ClassMap, edits: Sequence[Edit]) -> "Mending":
+        return cls(
+            joins=sum(edit.kind in ("bridge", "wall") for edit in edits),
+            voxels=sum(abs(edit.voxels) for edit in edits if edit.kind != "threshold"),
+            size=int(np.count_nonzero(class_map.margins > 0)),
+        )
+
+    @property
+    def join_rate(self) -> float:
+        return self.joins / max(self.size, 1)
+
+    @property
+    def share(self) -> float:
+        return self.voxels / max(self.size, 1)
+
+
+def _log_ratio(value: float, reference: float, floor: float) -> float:
+    return math.log((value + floor) / (reference + floor))

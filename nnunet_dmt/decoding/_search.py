@@ -1,0 +1,34 @@
+"""One entry to the decoders."""
+
+import math
+
+from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.decoding._class_map import Changes, ClassMap
+from nnunet_dmt.decoding._decoding import Decoding
+from nnunet_dmt.decoding._sheets import SheetSearch
+from nnunet_dmt.decoding._tubes import TubeSearch
+
+
+class Searches:
+    """Decodes one map in any number of ways, and shares among them what can be shared."""
+
+    def __init__(self, class_map: ClassMap, threads: ThreadBudget, most_cost: float = 0) -> None:
+        self._map, self._threads, self._most_cost = class_map, threads, most_cost
+        self._latest: tuple[object, TubeSearch | SheetSearch] | None = None
+
+    def changes(self, decoding: Decoding, longest_bridge: float = math.inf) -> Changes:
+        """Calls in a row with one method and threshold are the cheapest."""
+        if not len(self._map.indices):
+            return Changes(self._map.indices, [], [], [])
+        if longest_bridge < math.inf and decoding.threshold < 0.5:
+            # A lower threshold would close gaps of any length.
+            decoding = decoding.model_copy(update={"threshold": 0.5})
+        most_cost = max(self._most_cost, decoding.bridge_cost)
+        key = "sheets" if decoding.method == "sheets" else (decoding.threshold, most_cost)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = None  # Its memory is needed first.
+            if decoding.method == "sheets":
+                self._latest = key, SheetSearch(self._map, self._threads)
+            else:
+                self._latest = key, TubeSearch(self._map, decoding.threshold, most_cost)
+        return self._latest[1].changes(decoding, longest_bridge)

@@ -1,0 +1,192 @@
+"""Where a tube ends: on a flat end's face, at a round end's centre, or at the image's border.
+
+Both shapes are fitted to the voxels on either side of the surface, and each counts by how few it
+leaves on the wrong side. Nothing is assumed beyond the image.
+
+    ############          ########....
+    -----------o          -------o    :      o  the tip
+    ############          ########....
+
+The fit's frame has the path's last point as its origin, `u` along the tube, and `v`, `w` across it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.types import Doubles
+from nnunet_dmt.morphometry._sections import Mask, are_inside, way_out
+
+# A shape's parameters. Its axis is v = offset + slope * u + bend * u², and likewise w. A flat
+# end's face may be tilted against it, as where a label stops at a slice.
+_V, _W, _SLOPE_V, _SLOPE_W, _BEND_V, _BEND_W, _TILT_V, _TILT_W, _RADIUS, _END = range(10)
+# What it costs to move each from where the path put it, times the square of the move.
+_STIFFNESS = np.array([0.005, 0.005, 0.12, 0.12, 12, 12, 10, 10, 0.005, 0.0003])
+_ROUNDS, _DAMPING = 12, 0.7
+_CENTRING = 0.005  # The weight of a voxel on the right side, which keeps the surface midway.
+_CLEARANCE = 0.05  # Without it, a surface through a row of voxels would suit both sides.
+_STRAY_VOXEL = 1.0  # One much further on the wrong side belongs to something else.
+_WINDOW_RADII, _BACKING_STEP = 1.3, 0.1
+# Two misfits are hard to tell apart within so much, plus this share of the lower.
+_CLOSE_CALL, _CLOSE_SHARE = 0.0005, 0.2
+# Log-odds of a flat end, before the fit. Along a finest axis, a squared-off end is likely what it
+# looks like; so is the image's border, where the axis reaches it.
+_FLAT_ODDS, _SQUARE_ODDS, _LEAVING_ODDS = -1.0, 2.5, 4.0
+_ALONG_AN_AXIS = 0.998  # A cosine.
+
+
+class _Fit(NamedTuple):
+    shape: Doubles
+    misfit: float
+
+    def axis_at(self, u: float) -> Doubles:
+        shape = self.shape
+        v = shape[_V] + u * (shape[_SLOPE_V] + u * shape[_BEND_V])
+        w = shape[_W] + u * (shape[_SLOPE_W] + u * shape[_BEND_W])
+        return np.array([u, v, w])
+
+    @property
+    def tip(self) -> Doubles:
+        return self.axis_at(self.shape[_END])
+
+
+def find_tip(
+    mask: Mask,
+    spacing: Doubles,
+    point: Doubles,
+    outwards: Doubles,
+    radius: float,
+    behind: float,
+    ahead: float,
+) -> Doubles:
+    """For a tube that passes `point`. It is looked at from `behind` that, to at most `ahead`."""
+    if not outwards.any():
+        return point
+    coarsest, frame = float(spacing.max()), _frame(mask, outwards)
+    way, _ = way_out(mask, spacing, tuple(point), tuple(outwards), ahead)
+    low, high = -behind, way + radius + coarsest
+    surface = _surface(mask, spacing, point, frame, low, high, _WINDOW_RADII * radius + coarsest)
+    flat = _fit(surface, radius, way, low / 2, is_round=False)
+    rounded = _fit(surface, radius, way - radius, low / 2, is_round=True)
+
+    is_square = (np.abs(outwards) / spacing).max() > _ALONG_AN_AXIS
+    odds, face = _SQUARE_ODDS if is_square else _FLAT_ODDS, flat.tip
+    towards = flat.axis_at(max(way, 1.0))
+    towards /= math.hypot(*towards)
+    reach, leaves_the_image = way_out(mask, spacing, tuple(point), tuple(towards @ frame), ahead)
+    if leaves_the_image:
+        odds, face = _LEAVING_ODDS, reach * towards
+    doubt = _CLOSE_CALL + _CLOSE_SHARE * min(flat.misfit, rounded.misfit)
+    flatness = 0.5 + 0.5 * math.tanh((odds + (rounded.misfit - flat.misfit) / doubt) / 2)
+    chord = (flatness * face + (1 - flatness) * rounded.tip) @ frame
+    return _last_inside(mask, spacing, point, chord)
+
+
+def _last_inside(mask: Mask, spacing: Doubles, point: Doubles, chord: Doubles) -> Doubles:
+    count = math.ceil(math.hypot(*chord) / _BACKING_STEP) + 1
+    places = point + chord * np.linspace(1, 0, count)[:, None]
+    is_inside = are_inside(mask, spacing, places)
+    tip: Doubles = places[is_inside.argmax()] if is_inside.any() else point
+    return tip
+
+
+def _frame(mask: Mask, along: Doubles) -> Doubles:
+    """Rows for u, v and w. In a plane, w is its normal."""
+    least = np.eye(3)[np.argmin(mask.shape if min(mask.shape) == 1 else np.abs(along))]
+    normal = least - (least @ along) * along
+    normal /= math.hypot(*normal)
+    return np.array([along, np.cross(along, normal), normal])
+
+
+def _surface(
+    mask: Mask,
+    spacing: Doubles,
+    origin: Doubles,
+    frame: Doubles,
+    low: float,
+    high: float,
+    wide: float,
+) -> Doubles:
+    """Rows of (u, v, w, side) within a cylinder. The side is 1 in the mask, and -1 outside it."""
+    ends = origin + np.outer((low, high), frame[0])
+    first = np.maximum((ends.min(axis=0) - wide) // spacing, 0).astype(int)
+    last = np.maximum((ends.max(axis=0) + wide) // spacing + 2, 0).astype(int)
+    box = mask[tuple(map(slice, first, last))]
+    at_surface = np.zeros(box.shape, bool)
+    for axis in range(3):
+        values, marks = box.swapaxes(0, axis), at_surface.swapaxes(0, axis)
+        differs = values[1:] != values[:-1]
+        marks[1:] |= differs
+        marks[:-1] |= differs
+    u, v, w = frame @ ((np.argwhere(at_surface) + first) * spacing - origin).T
+    near = (low < u) & (u < high) & (v * v + w * w < wide * wide)
+    rows: Doubles = np.column_stack([u, v, w, 2.0 * box[at_surface] - 1])[near]
+    return rows
+
+
+def _fit(surface: Doubles, radius: float, end: float, earliest: float, *, is_round: bool) -> _Fit:
+    """By Gauss and Newton's method from a guess, with the voxels weighed anew in each round."""
+    start = np.zeros(len(_STIFFNESS))
+    start[_RADIUS], start[_END] = radius, max(end, earliest)
+    shape, best, rates = start, _Fit(start, math.inf), np.empty(len(start))
+    for _ in range(_ROUNDS):
+        matrix, gradient = np.diag(_STIFFNESS), _STIFFNESS * (shape - start)
+        misfit = float(gradient @ (shape - start))
+        misfit += _add_voxels(surface, shape, is_round, rates, matrix, gradient)
+        if misfit < best.misfit:
+            best = _Fit(shape, misfit)
+        shape = shape - _DAMPING * np.linalg.solve(matrix, gradient)
+        shape[_END] = max(shape[_END], earliest)
+    return best
+
+
+@kernel
+def _add_voxels(
+    surface: Doubles,
+    shape: Doubles,
+    is_round: bool,
+    rates: Doubles,
+    matrix: Doubles,
+    gradient: Doubles,
+) -> float:
+    """Add to the normal equations, and return the misfit. `rates` is scratch space."""
+    radius, end, misfit = shape[_RADIUS], shape[_END], 0.0
+    tilt_v = shape[_SLOPE_V] + 2 * end * shape[_BEND_V] + (0 if is_round else shape[_TILT_V])
+    tilt_w = shape[_SLOPE_W] + 2 * end * shape[_BEND_W] + (0 if is_round else shape[_TILT_W])
+    for row in range(len(surface)):
+        u, side = surface[row, 0], surface[row, 3]
+        v = surface[row, 1] - shape[_V] - u * (shape[_SLOPE_V] + u * shape[_BEND_V])
+        w = surface[row, 2] - shape[_W] - u * (shape[_SLOPE_W] + u * shape[_BEND_W])
+        off_axis = math.sqrt(v * v + w * w) + 1e-9
+        # A flat end is a cylinder, and a round one is all within a radius of a half-line.
+        past = u - end + tilt_v * v + tilt_w * w
+        beside = off_axis if is_round else off_axis - radius
+        if past > 0 and beside > 0:
+            distance = math.sqrt(past * past + beside * beside)
+            along, across = past / distance, beside / distance
+        elif past > beside:
+            distance, along, across = past, 1.0, 0.0
+        else:
+            distance, along, across = beside, 0.0, 1.0
+        if is_round:
+            distance -= radius
+
+        # How fast that distance from the surface changes with each parameter.
+        rates[_V], rates[_W] = -across * v / off_axis, -across * w / off_axis
+        rates[_SLOPE_V], rates[_SLOPE_W] = u * rates[_V] + along * v, u * rates[_W] + along * w
+        rates[_BEND_V] = u * u * rates[_V] + 2 * end * along * v
+        rates[_BEND_W] = u * u * rates[_W] + 2 * end * along * w
+        rates[_TILT_V], rates[_TILT_W] = (0.0, 0.0) if is_round else (along * v, along * w)
+        rates[_RADIUS], rates[_END] = -1.0 if is_round else -across, -along
+        weight = _CENTRING
+        if side * distance > -_CLEARANCE:
+            distance += side * _CLEARANCE
+            weight = 1 / (1 + distance * distance / (_STRAY_VOXEL * _STRAY_VOXEL))
+            misfit += weight * distance * distance
+        for i in range(len(rates)):
+            gradient[i] += weight * distance * rates[i]
+            for j in range(len(rates)):
+                matrix[i, j] += weight * rates[i] * rates[j]
+    return misfit

@@ -1,0 +1,127 @@
+"""The report of an output folder, gathered from all the runs that wrote to it."""
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nnunet_dmt._support.types import JSONObject
+from nnunet_dmt.bundles import Bundle
+from nnunet_dmt.cases import Case
+from nnunet_dmt.outputs._branch_table import remove_branch_table, write_branch_table
+from nnunet_dmt.outputs._claims import with_corrections_noted
+from nnunet_dmt.outputs._entries import input_stamp
+from nnunet_dmt.outputs._ledger import Ledger
+from nnunet_dmt.quality import Checks, model_notices
+from nnunet_dmt.reports import (
+    CaseRecord,
+    ModelFacts,
+    PredictedCase,
+    PredictionReport,
+    SkippedInput,
+    counted,
+    write_report,
+)
+
+
+class Gathered(NamedTuple):
+    records: list[CaseRecord]
+    missing: int  # Cases of the input that have no record.
+    stale: int  # Results of another recipe.
+
+
+def gather(ledger: Ledger, cases: Sequence[Case], pictured: int | None, of_inbox: bool) -> Gathered:
+    """The records of `cases`, and after them those of the same recipe whose input is gone.
+
+    Only the latest `pictured` keep their pictures, if that is given. Failures go with their input,
+    except in an inbox, which is cleared whether or not they have been seen to.
+    """
+    finished: dict[str, CaseRecord] = {}
+    unfinished: dict[str, CaseRecord] = {}
+    names: dict[str, str] = {}  # By identity or, for entries that have none, by themselves.
+    stamps: dict[str, str | None] = {}
+    stale = 0
+    for entry in ledger.entries(pictured):
+        conditions, name = entry.conditions(ledger.folder), entry.record.case
+        if entry.result and conditions.get(entry.result.output) not in ("intact", "changed"):
+            continue
+        if entry.recipe not in ledger.recipes:
+            stale += bool(entry.result)
+        elif entry.result:
+            finished[name] = with_corrections_noted(entry.result, conditions)
+            stamps[name] = entry.stamp
+            names.setdefault(entry.identity or name, name)
+        else:
+            unfinished[name], names[entry.identity or name] = entry.record, name
+
+    records = []
+    for case in cases:
+        name = names.get(case.identity) or names.get(case.name, "")
+        if name in unfinished:
+            finished.pop(name, None)
+            records.append(unfinished.pop(name))
+        elif name in finished and stamps[name] in (None, input_stamp(case)):
+            records.append(finished.pop(name))
+        elif not of_inbox:  # The input has changed, and this run has not got to it.
+            finished.pop(name, None)
+    missing = len(cases) - len(records)
+    gone = {n: r for n, r in unfinished.items() if not os.path.lexists(r.input or ".")}
+    earlier = (gone if of_inbox else {}) | finished
+    return Gathered(records + [earlier[name] for name in sorted(earlier)], missing, stale)
+
+
+def write_folder_report(
+    bundle: Bundle,
+    checks: Checks,
+    settings: JSONObject,
+    ledger: Ledger,
+    gathered: Gathered,
+    *,
+    skipped: list[SkippedInput],
+    unreadable: int,
+    timings: dict[str, float],
+    overwrite: bool,
+) -> JSONObject:
+    kept = [record for record in gathered.records if record.status == "skipped"]
+    cases = [checks.judge(record) for record in gathered.records if record.status != "skipped"]
+    notices = []
+    predicted = [case for case in cases if isinstance(case, PredictedCase)]
+    if predicted and not any(case.topology_checked for case in predicted):
+        notices.append(
+            "Topology was not checked: this bundle has no expectations and no rules apply. "
+            "The Betti numbers are reported as they are; set expectations with --rules."
+        )
+    notices += model_notices(predicted, checks.expectations, checks.connectivity, checks.fit)
+    if missing := gathered.missing + len(kept):
+        notices.append(f"The input has {counted(missing, 'cases')} still to be predicted.")
+    if unreadable:
+        notices.append("Part of the input could not be read, and may hold more cases.")
+    if gathered.stale:
+        notices.append(
+            f"This folder also holds {counted(gathered.stale, 'cases')} from another model or "
+            "other settings, which this report leaves out."
+        )
+    if settings.get("centrelines"):
+        names = [case.case for case in predicted]
+        notices += write_branch_table(ledger, names, overwrite=overwrite)
+    else:
+        remove_branch_table(ledger)
+    training = bundle.manifest.training
+    report = PredictionReport(
+        model=ModelFacts(
+            bundle=str(bundle.path),
+            fingerprint=bundle.fingerprint,
+            **training.model_dump(include={"dataset", "trainer", "configuration"}),
+            classes={name: list(values) for name, values in bundle.classes.items()},
+            background=bundle.background,
+        ),
+        settings=settings,
+        timings={stage: round(seconds, 2) for stage, seconds in timings.items()},
+        notices=notices,
+        complete=not missing and not unreadable,
+        cases=cases,
+        skipped=[
+            *(SkippedInput(name=r.case, paths=[r.input or ""], reason=r.reasons[0]) for r in kept),
+            *skipped,
+        ],
+    )
+    return write_report(ledger.folder, "report", report)

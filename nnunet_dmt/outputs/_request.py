@@ -1,0 +1,53 @@
+"""What is to be made of each case. It holds no model, so it can be sent to other machines."""
+
+from dataclasses import KW_ONLY, asdict, dataclass
+
+from nnunet_dmt._support.types import JSONObject
+from nnunet_dmt.cases import UNEDITED_FOLDER, Case, output_name
+from nnunet_dmt.images import ReadOptions
+from nnunet_dmt.outputs._centreline_files import CENTRELINES_FOLDER
+from nnunet_dmt.quality import Checks
+from nnunet_dmt.reports import CENTRELINE_ENDINGS
+
+MARKUPS_FOLDER = "suspects"
+
+
+@dataclass(frozen=True)
+class OutputRequest:
+    checks: Checks
+    options: ReadOptions
+    _: KW_ONLY
+    output_format: str | None = None
+    probabilities: bool = False
+    pictures: bool = True
+    suspects: bool = True
+    centrelines: bool = False
+
+    @property
+    def settings(self) -> JSONObject:
+        """All that, beside the predictor and the input, decides a case's outputs and record."""
+        return {
+            **{f"read_{k}": v for k, v in asdict(self.options).items() if v is not None},
+            "output_format": self.output_format,
+            "probabilities": self.probabilities,
+            "pictures": self.pictures,
+            "suspects": self.suspects,
+            **({"centrelines": True} if self.centrelines else {}),
+            "connectivity": self.checks.connectivity,
+            "speck_size": self.checks.speck_size,
+        }
+
+    def outputs(self, case: Case) -> dict[str, str]:
+        """The paths that it may get within the output folder, by what they hold."""
+        names = {"labels": output_name(case, self.output_format)}
+        if self.probabilities:
+            names["probabilities"] = f"{case.name}.npz"
+        names["markups"] = f"{MARKUPS_FOLDER}/{case.name}.mrk.json"
+        names["unedited"] = f"{UNEDITED_FOLDER}/{names['labels']}"
+        for ending in CENTRELINE_ENDINGS if self.centrelines else ():
+            names[ending] = centreline_file(case.name, ending)
+        return names
+
+
+def centreline_file(name: str, ending: str) -> str:
+    return f"{CENTRELINES_FOLDER}/{name}{ending}"
