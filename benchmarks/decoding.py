@@ -24,9 +24,10 @@ from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt.cases import find_cases, read_labels
 from nnunet_dmt.decoding import DEFAULT_DECODINGS, Margins, Signs
-from nnunet_dmt.decoding._reconnect import _class_map
+from nnunet_dmt.decoding._likelihood import LabelScheme
+from nnunet_dmt.decoding._reconnect import class_map_of
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.inference import LabelScheme, map_of_class
+from nnunet_dmt.inference import map_of_class
 from nnunet_dmt.quality import auc_for_the_worst_quarter, candidates, choose_decoding, try_decodings
 from nnunet_dmt.quality._selection import DICE_TOLERANCE, mean_scores
 from nnunet_dmt.training.fitting._fitting import TRIALS_FILE, FoldTrials
@@ -81,7 +82,7 @@ def chase_likelihoods():
     for file in sorted((DATA / "chase_likelihoods").iterdir()):
         label = np.array(Pillow.open(DATA / "chase_db1" / f"{file.name[:9]}_1stHO.png")) > 0
         likelihood = np.array(Pillow.open(file).convert("L")) / 255
-        maps.append((_class_map(likelihood, None, None), label[None]))
+        maps.append((class_map_of(likelihood, None, None), label[None]))
     validation = [try_decodings(*case, "tubes", candidates("tubes")) for case in maps[:4]]
     fitted = choose_decoding("tubes", validation)[0].decoding
     cases = [try_arms(*case, "tubes", validation, fitted) for case in maps[4:]]

@@ -19,8 +19,9 @@ import numpy as np
 from nnunet_dmt._support.memory import peak_memory
 from nnunet_dmt.inference.backends import Runtime
 from nnunet_dmt.inference.backends._onnx_device import OnnxDevice
-from nnunet_dmt.inference.ensembles import DeviceEnsemble, Ensemble, StageFiles
-from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
+from nnunet_dmt.inference.ensembles import DeviceEnsemble, StageFiles
+from nnunet_dmt.inference.ensembles._on_host import HostEnsemble
+from nnunet_dmt.inference.window import SlidingWindow
 from places import ROOT
 from predict_speed import in_child
 from timing import best_times, heading, row
@@ -70,11 +71,11 @@ class CountingDevice:
         return np.broadcast_to(np.zeros((), dtype), shape)
 
 
-def seconds_per_tile(slabs, ensemble, volume=VOLUME, patch=PATCH, rounds=ROUNDS):
+def seconds_per_tile(ensemble, volume=VOLUME, patch=PATCH, rounds=ROUNDS):
     window, data = SlidingWindow(volume, patch, 0.5, MIRRORS), np.ones((1, *volume), np.float32)
 
     def run():
-        deque(slabs(window, data, ensemble, int, whole=False), maxlen=0)
+        deque(ensemble.slabs(window, data, int, whole=False), maxlen=0)
 
     return best_times(run, rounds=rounds, clock=time.process_time)[0] / len(list(window.tiles()))
 
@@ -88,7 +89,7 @@ def on_the_host(heads, folds):
     logits = [np.zeros((1, heads, *PATCH), np.float32) for _ in range(min(folds, 2))]
     networks = [lambda _, n=n: logits[min(n, 1)] for n in range(folds)]
     stage = SimpleNamespace(patch_size=PATCH, features=32)
-    return Ensemble(networks, stage, heads, Runtime("", None, False, 1), 1)
+    return HostEnsemble(networks, stage, heads, Runtime("", None, False, 1), 1)
 
 
 def binding_seconds(folds):
@@ -96,7 +97,7 @@ def binding_seconds(folds):
     device = OnnxDevice(HALF)
     device.load = lambda *_: lambda patches: device.multiply(patches, patches)
     ensemble = on_a_device(device, 1, folds, (4, 4, 4))
-    return seconds_per_tile(slabs_from_device, ensemble, (6, 6, 6), (4, 4, 4))
+    return seconds_per_tile(ensemble, (6, 6, 6), (4, 4, 4))
 
 
 def traffic():
@@ -107,11 +108,11 @@ def traffic():
     )  # fmt: skip
     for heads in (2, 25, 118):
         for folds in (1, 5):
-            before = seconds_per_tile(slabs_from_host, on_the_host(heads, folds))
+            before = seconds_per_tile(on_the_host(heads, folds))
             device, cramped = CountingDevice(heads), CountingDevice(heads, cramped=True)
-            now = seconds_per_tile(slabs_from_device, on_a_device(device, heads, folds))
+            now = seconds_per_tile(on_a_device(device, heads, folds))
             now += binding_seconds(folds)
-            seconds_per_tile(slabs_from_device, on_a_device(cramped, heads, folds), rounds=1)
+            seconds_per_tile(on_a_device(cramped, heads, folds), rounds=1)
             row(
                 *map(str, (heads, folds)),
                 *(f"{seconds:.3f} s" for seconds in (before, now)),

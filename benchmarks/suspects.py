@@ -10,6 +10,7 @@ from collections import Counter
 import quick_networks  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
+from nnunet_dmt.decoding._ranking import distinct_places
 from scipy import ndimage, special
 
 import maps
@@ -18,7 +19,6 @@ from nnunet_dmt import Predictor, betti_numbers
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.cases import find_cases, read_labels
 from nnunet_dmt.decoding import find_weak_places
-from nnunet_dmt.decoding._ranking import distinct_places
 from nnunet_dmt.decoding._suspects import REACH
 from nnunet_dmt.images import ReadOptions
 from timing import heading, row

@@ -16,7 +16,7 @@ from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.folders import nnunet_folders
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.decoding import Searches
-from nnunet_dmt.decoding._reconnect import _class_map
+from nnunet_dmt.decoding._reconnect import class_map_of
 from nnunet_dmt.metrics import ConnectivityScorer
 from nnunet_dmt.quality import candidates, choose_decoding, try_decodings
 
@@ -135,7 +135,7 @@ def likelihoods(network, case: Case, noise=0.0) -> dict[str, np.ndarray]:
 
 def class_map(case: Case, maps, own):
     others = [likelihood > 0.5 for name, likelihood in maps.items() if name != own]
-    return _class_map(
+    return class_map_of(
         maps[own], case.targets[own].spacing, np.any(others, axis=0) if others else None
     )
 
@@ -144,8 +144,8 @@ def mask_of(case: Case, maps, own, decoding=None):
     if decoding is None:
         return maps[own] > 0.5
     mapped = class_map(case, maps, own)
-    changes = Searches(mapped, ThreadBudget(1)).changes(decoding)
-    return mapped.mask(changes).reshape(maps[own].shape)
+    edits = Searches(mapped, ThreadBudget(1)).edits(decoding)
+    return mapped.mask(edits).reshape(maps[own].shape)
 
 
 def mean_scores(predicted, decodings=None):

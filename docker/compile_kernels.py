@@ -6,9 +6,9 @@ from scipy import ndimage, special
 from nnunet_dmt import centrelines, morse_mask, reconnect
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.bundles import Resampling
-from nnunet_dmt.decoding import Margins, Signs, find_weak_places
-from nnunet_dmt.images import Image
-from nnunet_dmt.inference import LabelDecoder, Resampler
+from nnunet_dmt.decoding import LabelScheme, Signs, find_suspects
+from nnunet_dmt.images import Grid, Image
+from nnunet_dmt.inference import CaseResult, Placement, Resampler, ResultMaker
 from nnunet_dmt.inference.window._blocks import place_block
 from nnunet_dmt.metrics import score_masks
 from nnunet_dmt.morse import Patch, connecting_voxels, critical_voxels
@@ -21,14 +21,16 @@ for shape in ((1, 40, 40), (20, 20, 20)):
     labels = logits.argmax(axis=0).astype(np.uint8)
 
     larger, linear = tuple(2 * size for size in shape), Resampling(method="spline", order=1)
-    decoder = LabelDecoder(Resampler.between(linear, shape, larger, (2, 2, 2), (1, 1, 1)), None)
-    decoder.feed(logits)
-    decoder.finish()
+    placement = Placement(Grid(larger), tuple(slice(0, size) for size in larger))
+    scheme = LabelScheme({"structure": (1,)}, None)
+    blank = CaseResult.blank(placement, scheme, scheme.classes, (1, 1, 1), shape, {})
+    maker = ResultMaker(blank, Resampler.between(linear, shape, larger, (2, 2, 2), (1, 1, 1)))
+    maker.feed(logits)
+    class_map = maker.finish().class_map("structure")
+    find_suspects(class_map)
     place_block(logits.astype(np.float16), logits.copy(), *(slice(0, size) for size in shape))
-    margins = Margins(regions=False)
-    margins.feed(logits)
-    indices, odds = margins.take(1)
-    find_weak_places(shape, indices, odds, 10, ThreadBudget(1))
+    indices = np.flatnonzero(logits[1] > -1).astype(np.int32)
+    odds = logits[1].ravel()[indices]
     for find in (critical_voxels, connecting_voxels):
         find(Patch(shape, indices, odds, odds > 1), 0.2, "both", 0.02, ThreadBudget(1))
 
@@ -39,7 +41,7 @@ for shape in ((1, 40, 40), (20, 20, 20)):
         if not image.is_plane:  # A plane's clDice needs scikit-image, which prediction lacks.
             score_masks(labels, logits[0] > 0, connectivity=connectivity)
     morse_mask(special.expit(logits[0]))
-    Signs.of(shape, indices, odds)
+    Signs.of(class_map)
     for structure in ("tubes", "sheets"):
         reconnect(special.expit(logits[0] - 1), structure, threshold=0.4)
 

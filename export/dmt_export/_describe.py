@@ -2,12 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from dmt_export._trained import TrainedModel
 from nnunet_dmt._support.documents import read_document, validate
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.bundles import KeepLargest, Normalization, Resampling
+from nnunet_dmt.bundles import KeepLargest, Normalization, refuse_model, resampling_in
 
 _SCHEMES = {
     "ZScoreNormalization": "zscore",
@@ -25,7 +25,6 @@ _READERS = {
     "Tiff3DIO": "sidecar",
     "NaturalImage2DIO": "pixels",
 }
-_TORCH_ORDERS = {"nearest-exact": 0, "linear": 1}
 _KEEP_LARGEST = "remove_all_but_largest_component_from_segmentation"
 _CONVERT_FORMAT = 1
 
@@ -35,11 +34,11 @@ def describe_model(model: TrainedModel) -> dict[str, Any]:
     with model.reading_plans():
         plans, dataset = model.plans, model.dataset
         if (reader := plans["image_reader_writer"]) not in _READERS:
-            _refuse(model, f"the image reader {reader}")
+            refuse_model(model.folder, f"the image reader {reader}")
         if (manager := plans.get("label_manager", "LabelManager")) != "LabelManager":
-            _refuse(model, f"the label manager {manager}")
+            refuse_model(model.folder, f"the label manager {manager}")
         if [plans["transpose_forward"][axis] for axis in plans["transpose_backward"]] != [0, 1, 2]:
-            _refuse(model, "a transpose_backward that does not undo transpose_forward")
+            refuse_model(model.folder, "a transpose_backward that does not undo transpose_forward")
 
         converted = dataset.get("nnunet_dmt", {})
         if converted.get("format", 0) > _CONVERT_FORMAT:
@@ -78,11 +77,13 @@ def describe_stage(model: TrainedModel, channels: int) -> dict[str, Any]:
     with model.reading_plans():
         plan = model.configuration.configuration
         if (name := plan.get("preprocessor_name", "DefaultPreprocessor")) != "DefaultPreprocessor":
-            _refuse(model, f"the preprocessor {name}")
-        image, labels, logits = (_resampling(model, of) for of in ("data", "seg", "probabilities"))
+            refuse_model(model.folder, f"the preprocessor {name}")
+        image, labels, logits = (
+            resampling_in(plan, of, model.folder) for of in ("data", "seg", "probabilities")
+        )
         needed = (image, logits, labels) if plan.get("previous_stage") else (image, logits)
         if len({spec.method == "none" for spec in needed}) > 1:
-            _refuse(model, "no_resampling_hack together with real resampling")
+            refuse_model(model.folder, "no_resampling_hack together with real resampling")
         widths = model.configuration.network_arch_init_kwargs.get("features_per_stage") or 32
         return {
             "configuration": model.configuration_name,
@@ -139,7 +140,7 @@ def describe_postprocessing(model: TrainedModel, file: Path | None) -> list[Keep
         )
         for function, arguments in functions:
             if function != _KEEP_LARGEST:
-                _refuse(model, f"the postprocessing function {function}")
+                refuse_model(model.folder, f"the postprocessing function {function}")
             step = {
                 "labels": _flattened(arguments["labels_or_regions"]),
                 "background": arguments.get("background_label", 0),
@@ -161,7 +162,7 @@ def _flattened(labels: Any) -> list[Any]:
 def _normalization(model: TrainedModel, channel: int) -> Normalization:
     name = model.configuration.normalization_schemes[channel]
     if name not in _SCHEMES:
-        _refuse(model, f"the normalization {name}")
+        refuse_model(model.folder, f"the normalization {name}")
     spec: dict[str, Any] = {"scheme": _SCHEMES[name]}
     if spec["scheme"] == "zscore" and model.configuration.use_mask_for_norm[channel]:
         spec["scheme"] = "masked_zscore"
@@ -170,45 +171,3 @@ def _normalization(model: TrainedModel, channel: int) -> Normalization:
         window = (seen["percentile_00_5"], seen["percentile_99_5"])
         spec |= {"window": window, "mean": seen["mean"], "std": seen["std"]}
     return validate(Normalization, spec, model.folder / "plans.json")
-
-
-def _resampling(model: TrainedModel, role: str) -> Resampling:
-    plan = model.configuration.configuration
-    function, arguments = plan[f"resampling_fn_{role}"], dict(plan[f"resampling_fn_{role}_kwargs"])
-    if function == "no_resampling_hack":
-        return Resampling(method="none")
-    spec = {"anisotropy": arguments.pop("separate_z_anisotropy_threshold", 3)}
-    if function == "resample_data_or_seg_to_shape":
-        spec |= {
-            "order": arguments.pop("order", 3),
-            "order_z": arguments.pop("order_z", 0),
-            "separate_z": arguments.pop("force_separate_z", False),
-        }
-    elif function == "resample_torch_fornnunet":
-        for mode, allowed in (("mode", ["linear"]), ("aniso_axis_mode", list(_TORCH_ORDERS))):
-            if arguments.setdefault(mode, allowed[0]) not in allowed:
-                _refuse(model, f"{function} with {mode}={arguments[mode]}")
-        thrifty = arguments.pop("memefficient_seg_resampling", False)
-        spec |= {
-            "method": "torch",
-            "order": _TORCH_ORDERS[arguments.pop("mode")],
-            "order_z": _TORCH_ORDERS[arguments.pop("aniso_axis_mode")],
-            "separate_z": arguments.pop("force_separate_z", None),
-            "label_rule": "majority" if thrifty else "argmax",
-        }
-        for without_effect in ("num_threads", "device"):
-            arguments.pop(without_effect, None)
-    else:
-        _refuse(model, f"the resampling function {function}")
-    if bool(arguments.pop("is_seg", False)) != (role == "seg"):
-        _refuse(model, f"resampling_fn_{role} with is_seg={role != 'seg'}")
-    if arguments:
-        _refuse(model, f"{function} with the argument {', '.join(arguments)}")
-    return validate(Resampling, spec, model.folder / "plans.json")
-
-
-def _refuse(model: TrainedModel, what: str) -> NoReturn:
-    raise DMTError(
-        f"{model.folder} uses {what}, which a bundle cannot reproduce. "
-        "Predict with nnUNetv2_predict, or train with nnU-Net's own components."
-    )

@@ -80,4 +80,4 @@ def _nnunet_labels(bundle: Bundle, stages: Sequence[TrainedModel], image: Image)
         # Signed, as nnU-Net marks what lies outside the image with -1.
         previous = None if labels is None else labels[None].astype(np.int32)
         labels = reference.predict_single_npy_array(array, {"spacing": untransposed}, previous)
-    return view.to_input(np.asarray(labels).transpose(model.transpose))
+    return view.placement.from_view(np.asarray(labels).transpose(model.transpose))

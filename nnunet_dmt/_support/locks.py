@@ -2,18 +2,22 @@
 
 import errno
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from filelock import BaseFileLock, FileLock, Timeout
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
-def try_lock(path: Path) -> BaseFileLock | None:
+def try_lock(path: Path) -> "BaseFileLock | None":
     """A lock that any thread may release, or None if another holds it.
 
-    Some network file systems have no locks. There every attempt succeeds, and two runs may do
-    the same case twice.
+    Some network file systems have no locks. There every attempt succeeds, but the lock's
+    `is_locked` is false.
     """
+    from filelock import FileLock, Timeout
+
     lock = FileLock(path, timeout=0, thread_local=False)
     try:
         lock.acquire()

@@ -9,7 +9,6 @@ import threading
 import time
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,8 @@ from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.batch._pools import NotStartedError
 from nnunet_dmt.batch._worker import CaseWorker
 from nnunet_dmt.bundles import Bundle
-from nnunet_dmt.cases import Case
 from nnunet_dmt.inference import Predictor
-from nnunet_dmt.outputs import OutputRequest, output_stamp
+from nnunet_dmt.outputs import Job, OutputRequest, output_stamp
 from nnunet_dmt.reports import PredictedCase
 
 SECONDS_TO_CONNECT = 20
@@ -111,12 +109,11 @@ class ClusterPool:
                 "s. Finished cases are kept; start workers and run again."
             )
 
-    def submit(self, request: OutputRequest, case: Case, folder: Path) -> Future[PredictedCase]:
-        case = replace(case, files=tuple(file.absolute() for file in case.files))
-        payload, worker = _Opaque(self._model, request, case, folder.absolute()), self._idle.pop()
+    def submit(self, request: OutputRequest, job: Job) -> Future[PredictedCase]:
+        payload, worker = _Opaque(self._model, request, job.with_absolute_paths()), self._idle.pop()
         remote = self._client.submit(_process, payload, workers=[worker], pure=False)
         result: Future[PredictedCase] = Future()
-        self._busy[worker], self._pulses[worker] = (remote, result), _pulse_file(folder)
+        self._busy[worker], self._pulses[worker] = (remote, result), _pulse_file(job.workspace)
         remote.add_done_callback(partial(self._on_done, worker, result))
         return result
 
@@ -205,13 +202,13 @@ def _describe(model: Any) -> tuple[JSONObject, tuple[str, ...]]:
 
 
 def _process(payload: _Opaque) -> PredictedCase:
-    model, request, case, folder = payload.content
-    if not folder.is_dir():
+    model, request, job = payload.content
+    if not (folder := job.workspace).is_dir():
         raise DMTError(f"A worker cannot see {folder.parents[1]}. Put it on a shared file system.")
     pulse = _pulse_file(folder)
     try:
         with _turn:
             worker = CaseWorker(_predictor(model).pipeline, request)
-            return worker.process(case, folder, lambda *_: pulse.touch())
+            return worker.process(job, lambda *_: pulse.touch())
     finally:
         pulse.unlink(missing_ok=True)

@@ -5,16 +5,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Protocol
 
 from nnunet_dmt._support.cuda import gpu_count
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.batch._worker import OVERLAPPING_CASES, CaseWorker, may_overlap
 from nnunet_dmt.bundles import Bundle
-from nnunet_dmt.cases import Case
 from nnunet_dmt.inference import Predictor
-from nnunet_dmt.outputs import OutputRequest
+from nnunet_dmt.outputs import Job, OutputRequest
 from nnunet_dmt.reports import PredictedCase
 
 
@@ -30,8 +28,8 @@ class Pool(Protocol):
     def free_places(self) -> int:
         """How many more cases it takes now. It also notices lost workers, so ask often."""
 
-    def submit(self, request: OutputRequest, case: Case, folder: Path) -> Future[PredictedCase]:
-        """Have the case's outputs written into `folder`."""
+    def submit(self, request: OutputRequest, job: Job) -> Future[PredictedCase]:
+        """Have the case's outputs written into the job's workspace."""
 
     def is_advancing(self) -> bool:
         """Whether there has been a sign of life since the last call."""
@@ -103,8 +101,8 @@ class DevicePool:
         self._running = [future for future in self._running if not future.done()]
         return OVERLAPPING_CASES * self._size - len(self._running)
 
-    def submit(self, request: OutputRequest, case: Case, folder: Path) -> Future[PredictedCase]:
-        self._running.append(self._threads.submit(self._process, request, case, folder))
+    def submit(self, request: OutputRequest, job: Job) -> Future[PredictedCase]:
+        self._running.append(self._threads.submit(self._process, request, job))
         return self._running[-1]
 
     def is_advancing(self) -> bool:
@@ -123,19 +121,19 @@ class DevicePool:
         self.interrupt()
         self._threads.shutdown()
 
-    def _process(self, request: OutputRequest, case: Case, folder: Path) -> PredictedCase:
+    def _process(self, request: OutputRequest, job: Job) -> PredictedCase:
         worker = CaseWorker(self._pipeline, request)  # Only the network depends on the device.
-        with self._gate.entered(case.name):
+        with self._gate.entered(job.case.name):
             self._stop_if_interrupted()
-            work = worker.load(case)
-            self._gate.note_size(case.name, work.memory)
+            work = worker.load(job)
+            self._gate.note_size(job.case.name, work.memory)
             predictor = self._idle.get()
             try:
                 self._stop_if_interrupted()
                 CaseWorker(predictor.pipeline, request).infer(work, self._after_pass)
             finally:
                 self._idle.put(predictor)
-            return worker.finish(work, folder)
+            return worker.finish(work)
 
     def _stop_if_interrupted(self) -> None:
         if self._interrupted.is_set():

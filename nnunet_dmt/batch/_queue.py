@@ -6,13 +6,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import NamedTuple
 
 from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError
 from nnunet_dmt.batch._worker import CaseInProgress
 from nnunet_dmt.cases import Case
-from nnunet_dmt.outputs import Claim, Fingerprint, KeptError, Ledger, OutputRequest
+from nnunet_dmt.outputs import Claim, Fingerprint, Job, KeptError, Ledger, OutputRequest
 from nnunet_dmt.reports import CaseRecord, PredictedCase, UnfinishedCase
 
 ATTEMPTS = 2
@@ -22,7 +21,7 @@ _FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOMEM, errno.EMFILE, errno.EAGAIN)
 
 
-class Outcome(NamedTuple):
+class SettledCase(NamedTuple):
     """`trouble` is the kind of error that failed the case, if that may pass."""
 
     case: Case
@@ -42,11 +41,12 @@ class Waiting:
 
 @dataclass
 class ClaimedCase:
-    """A claimed case, under the name that it got. `record` is set once it is decided."""
+    """A claimed case, under the name that it got. It has a `job` to do, or its `record`."""
 
     waiting: Waiting
     case: Case
     claim: Claim
+    job: Job | None = None
     work: CaseInProgress | None = None
     record: CaseRecord | None = None
     reused: bool = False
@@ -54,20 +54,9 @@ class ClaimedCase:
 
 
 class CaseQueue:
-    """The files in `spare` are never removed."""
-
-    def __init__(
-        self,
-        request: OutputRequest,
-        ledger: Ledger,
-        cases: Sequence[Case],
-        *,
-        overwrite: bool,
-        spare: Sequence[Path],
-    ) -> None:
-        self.request, self._ledger, self._overwrite = request, ledger, overwrite
+    def __init__(self, request: OutputRequest, ledger: Ledger, cases: Sequence[Case]) -> None:
+        self.request, self._ledger = request, ledger
         self.waiting = deque(map(Waiting, cases))
-        self._spare = {path.resolve() for path in spare}
         self._held: set[Claim] = set()
         self._alone: Claim | None = None
 
@@ -94,10 +83,10 @@ class CaseQueue:
             unread = error
         try:
             claim = self._ledger.claim(
-                case, waiting.inputs or Fingerprint(), overwrite=self._overwrite, spare=self._spare
+                case, waiting.inputs or Fingerprint(instances=case.instances)
             )
         except OSError as error:
-            raise self._unwritable(error) from error
+            raise self._ledger.folder.unwritable(error) from error
         if claim is None:
             return None
         self._held.add(claim)
@@ -111,8 +100,10 @@ class CaseQueue:
                 raise DMTError(case.fault or f"{cause} Check the file.") from unread
             claimed.record = claim.finished()
             claimed.reused = claimed.record is not None
-            if not claimed.reused and not case.fault:
-                claim.require_room_for(self.request.outputs(case)["labels"])
+            if not claimed.reused:
+                if case.fault:
+                    raise DMTError(case.fault)
+                claimed.job = claim.job(case, self.request)
                 deaths = claim.deaths()
                 if deaths and not waiting.deaths:
                     # It may be what killed the last run, so all others get their turn first.
@@ -137,14 +128,14 @@ class CaseQueue:
             raise
         except Exception as error:
             if isinstance(error, OSError) and error.errno in _FULL_DISK:
-                raise self._unwritable(error) from error
+                raise self._ledger.folder.unwritable(error) from error
             failure = UnfinishedCase.because(claimed.case.name, error)
             failure.status = "skipped" if isinstance(error, KeptError) else "failed"
             failure.input = str(claimed.case.files[0])
-            claimed.work, claimed.record = None, failure
+            claimed.job, claimed.work, claimed.record = None, None, failure
             claimed.trouble = type(error) if _may_pass(error) else None
 
-    def hand_in(self, claimed: ClaimedCase) -> Outcome | None:
+    def hand_in(self, claimed: ClaimedCase) -> SettledCase | None:
         """Publish the outputs in the case's workspace, or note its failure.
 
         None if the case is to be tried again, after the others.
@@ -154,7 +145,7 @@ class CaseQueue:
             if isinstance(claimed.record, PredictedCase) and not claimed.reused:
                 claimed.record.input = str(claimed.case.files[0])
                 with self.failing_alone(claimed):
-                    claimed.claim.commit(claimed.record)
+                    claimed.record = claimed.claim.publish(claimed.record)
             if isinstance(claimed.record, UnfinishedCase):
                 claimed.waiting.attempts += 1
                 if claimed.trouble and claimed.waiting.attempts < ATTEMPTS:
@@ -163,9 +154,11 @@ class CaseQueue:
                     self.waiting.append(claimed.waiting)
                     return None
                 claimed.claim.fail(claimed.record)
-            return Outcome(claimed.waiting.case, claimed.record, claimed.reused, claimed.trouble)
+            return SettledCase(
+                claimed.waiting.case, claimed.record, claimed.reused, claimed.trouble
+            )
         except OSError as error:
-            raise self._unwritable(error) from error
+            raise self._ledger.folder.unwritable(error) from error
         finally:
             self._release(claimed)
 
@@ -181,12 +174,6 @@ class CaseQueue:
     def close(self) -> None:
         for claim in list(self._held):
             claim.release()
-
-    def _unwritable(self, error: OSError) -> DMTError:
-        return DMTError(
-            f"{self._ledger.folder} cannot be written: {error.strerror}. The finished cases are "
-            "kept; make room and run the same command again."
-        )
 
 
 def _may_pass(error: BaseException | None) -> bool:

@@ -12,26 +12,32 @@ from typing import Any
 from nnunet_dmt._support.errors import DeviceError, DMTError
 from nnunet_dmt._support.types import JSONObject, PathLike
 from nnunet_dmt.batch._pools import Pool
-from nnunet_dmt.batch._queue import CaseQueue, Outcome
+from nnunet_dmt.batch._queue import CaseQueue, SettledCase
 from nnunet_dmt.batch._schedule import run_locally, run_on_pool
 from nnunet_dmt.batch._worker import CaseWorker
-from nnunet_dmt.bundles import Bundle, checks_for
+from nnunet_dmt.bundles import checks_for
 from nnunet_dmt.cases import (
-    LEDGER_FOLDER,
     Case,
     Contents,
     Skipped,
     Tree,
     find_contents,
-    is_prediction_report,
 )
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.inference import DecodingPlan, Predictor
+from nnunet_dmt.inference import Predictor
 from nnunet_dmt.metrics import Connectivity
-from nnunet_dmt.outputs import Ledger, OutputRequest, digest_of, gather, write_folder_report
+from nnunet_dmt.outputs import (
+    REPORT_FILES,
+    Ledger,
+    OutputFolder,
+    OutputRequest,
+    Recipe,
+    gather,
+    require_room_for_report,
+    write_folder_report,
+)
 from nnunet_dmt.reports import CaseRecord, PredictedCase, SkippedInput
 
-_REPORTS = ("report.json", "report.csv", "report.html")
 _STEPS_PER_CASE = 100
 
 
@@ -64,12 +70,15 @@ class Batch:
         *,
         overwrite: bool = False,
     ) -> None:
-        _require_separate(source, output)
-        if not overwrite:
-            _require_own_reports(output)
+        self._folder = OutputFolder(output, overwrite)
+        if source.is_dir() and output.is_dir() and source.samefile(output):
+            raise DMTError(
+                f"{output} is both the input and the output folder, so results would overwrite "
+                "inputs or be taken for them. Choose another output folder with -o."
+            )
+        require_room_for_report(self._folder)
         self.bundle, self.source, self.output, self.request = engine.bundle, source, output, request
-        self.settings = _settings(engine, request)
-        self._engine, self._overwrite = engine, overwrite
+        self._engine, self._recipe = engine, Recipe(engine.bundle, engine.settings, request)
         self._start, self._seconds = time.perf_counter(), Counter[str]()
 
     @property
@@ -78,7 +87,7 @@ class Batch:
 
     @cached_property
     def ledger(self) -> Ledger:
-        return Ledger(self.output, _recipes(self.bundle, self.request, self.settings))
+        return Ledger(self._folder, self._recipe)
 
     def require_engine(self) -> None:
         """Raise a `DeviceError` if a pool is known to be lost, even while it is idle."""
@@ -99,19 +108,18 @@ class Batch:
         self,
         cases: Sequence[Case],
         *,
-        on_outcome: Callable[[Outcome], None],
+        on_settled: Callable[[SettledCase], None],
         on_tile: Callable[[int, int], None],
         others: Sequence[Case] = (),
     ) -> None:
-        """`on_outcome` gets each judged record. `on_tile` gets (0, 0) while nothing moves.
+        """`on_settled` gets each judged record. `on_tile` gets (0, 0) while nothing moves.
 
         The inputs of `others`, which other runs take, are protected too.
         """
         everything = [*cases, *others]
-        inputs = _input_files(everything)
         names = [name for case in everything for name in self.request.outputs(case).values()]
-        _require_inputs_safe(inputs, names, self.output)
-        queue = CaseQueue(self.request, self.ledger, cases, overwrite=self._overwrite, spare=inputs)
+        self._folder.protect(everything, [*REPORT_FILES, *names])
+        queue = CaseQueue(self.request, self.ledger, cases)
         if isinstance(self._engine, Predictor):
             outcomes = run_locally(queue, CaseWorker(self._engine.pipeline, self.request), on_tile)
         else:
@@ -121,22 +129,20 @@ class Batch:
                 record = outcome.record.without_pictures()
                 if isinstance(record, PredictedCase) and not outcome.reused:
                     self._seconds.update(record.timings)
-                on_outcome(outcome._replace(record=self.request.checks.judge(record)))
+                on_settled(outcome._replace(record=self.request.checks.judge(record)))
 
     def report(
         self, contents: Contents, *, pictured: int | None = None, of_inbox: bool = False
     ) -> JSONObject:
-        with self.ledger.reporting():
+        with self.ledger.folder.summing_up():
             return write_folder_report(
                 self.bundle,
                 self.request.checks,
-                self.settings,
                 self.ledger,
                 gather(self.ledger, contents.cases, pictured, of_inbox),
                 skipped=[self.skipped_record(skip) for skip in contents.skipped],
                 unreadable=sum(case.kind == "unreadable" for case in contents.cases),
                 timings=self.timings,
-                overwrite=self._overwrite,
             )
 
     def skipped_record(self, skip: Skipped) -> SkippedInput:
@@ -168,7 +174,8 @@ def predict_folder(
 
     A case that goes wrong is recorded as failed, and the others go on. Cases that `output` already
     holds from the same input, model and settings are kept, and so are files there that someone else
-    wrote or changed. The report lists what was `skipped`.
+    wrote or changed. The report lists what was `skipped`. Other rules, outputs or formats are made
+    from the stored results, without the network.
 
     Args:
         predictor: The loaded model.
@@ -181,7 +188,7 @@ def predict_folder(
         pictures: Show the images in `report.html`.
         suspects: Look for breaks and pinholes.
         centrelines: Also trace centrelines, and write `branches.csv`.
-        overwrite: Redo finished cases, and replace corrected or foreign files.
+        overwrite: Predict finished cases again, and replace corrected or foreign files.
         parts: Share the cases among this many runs.
         part: This run's share, from 0.
         progress: Called with the hundredths of a case done, and their total.
@@ -231,7 +238,7 @@ def run_once(
         if progress:
             progress(inferred, len(cases) * _STEPS_PER_CASE)
 
-    def finished(outcome: Outcome) -> None:
+    def finished(outcome: SettledCase) -> None:
         nonlocal kept
         records[outcome.case.name] = outcome.record
         kept += outcome.reused
@@ -240,7 +247,7 @@ def run_once(
             on_case(outcome.record)
 
     try:
-        batch.run(cases, on_outcome=finished, on_tile=on_tile, others=others)
+        batch.run(cases, on_settled=finished, on_tile=on_tile, others=others)
     except (KeyboardInterrupt, DMTError) as error:
         if records or isinstance(error, KeyboardInterrupt | DeviceError):
             with suppress(OSError):
@@ -248,71 +255,3 @@ def run_once(
         raise
     own = [records[case.name].as_json() for case in cases if records[case.name].status != "skipped"]
     return BatchResult(batch.report(contents), own, kept, batch.timings)
-
-
-def _settings(engine: Predictor | Pool, request: OutputRequest) -> JSONObject:
-    settings = engine.settings | request.settings
-    plan = DecodingPlan().under(request.checks.rules)
-    if "reconnect" in settings and (plan.locked or plan.longest_bridges):
-        settings |= {"locked": sorted(plan.locked), "longest_bridges": plan.longest_bridges}
-    return settings
-
-
-def _recipes(bundle: Bundle, request: OutputRequest, settings: JSONObject) -> list[str]:
-    """The digest of all that decides a result, and then those whose results are as good."""
-    speck_size = bundle.manifest.expectations.get("speck_size")
-    has_ranges = bool(request.checks.expectations.classes)
-    # The ledgers of version 0.1 have that number in their recipes. It stays there for good, so
-    # that an upgrade redoes no case.
-    variants = [settings | {"version": "0.1.0"}]
-    if settings.get("precision") == "float16":
-        variants.append(variants[0] | {"precision": "float32"})
-    return [digest_of([bundle.fingerprint, speck_size, own, has_ranges]) for own in variants]
-
-
-def _require_separate(source: Path, output: Path) -> None:
-    if output.exists() and not output.is_dir():
-        raise DMTError(f"{output} is a file, but the output must be a folder. Choose one with -o.")
-    if source.is_dir() and output.is_dir() and source.samefile(output):
-        raise DMTError(
-            f"{output} is both the input and the output folder, so results would overwrite inputs "
-            "or be taken for them. Choose another output folder with -o."
-        )
-
-
-def _require_own_reports(output: Path) -> None:
-    if not (output / LEDGER_FOLDER).is_dir() and not is_prediction_report(output / _REPORTS[0]):
-        for path in (output / name for name in _REPORTS):
-            if path.exists():
-                raise DMTError(
-                    f"{path} is not a prediction's report, and would be replaced by one. Choose "
-                    "another output folder with -o, or replace it with --overwrite."
-                )
-
-
-def _input_files(cases: Sequence[Case]) -> list[Path]:
-    files = [file for case in cases for file in case.files]
-    for case in cases:
-        with suppress(OSError, DMTError):  # An unreadable header fails its own case, later.
-            files += case.inputs[len(case.files) :]
-    return files
-
-
-def _require_inputs_safe(inputs: list[Path], names: list[str], output: Path) -> None:
-    if existing := _identities([output / name for name in (*_REPORTS, *names)]):
-        for identity, path in _identities(inputs).items():
-            if identity in existing:
-                raise DMTError(
-                    f"Writing {existing[identity]} would overwrite the input {path}. "
-                    "Choose another output folder with -o."
-                )
-
-
-def _identities(paths: list[Path]) -> dict[tuple[int, int], Path]:
-    """By inode, which sees through links, bind mounts and file systems that ignore case."""
-    found = {}
-    for path in paths:
-        with suppress(OSError):
-            status = path.stat()
-            found[status.st_dev, status.st_ino] = path
-    return found

@@ -11,7 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from nnunet_dmt._support.errors import DeviceError, DMTError
 from nnunet_dmt._support.types import Progress
 from nnunet_dmt.batch._pools import NotStartedError, Pool
-from nnunet_dmt.batch._queue import CaseQueue, ClaimedCase, Outcome
+from nnunet_dmt.batch._queue import CaseQueue, ClaimedCase, SettledCase
 from nnunet_dmt.batch._worker import CaseWorker, may_overlap
 from nnunet_dmt.outputs import SECONDS_BETWEEN_ATTEMPTS
 from nnunet_dmt.reports import PredictedCase
@@ -21,28 +21,28 @@ _SECONDS_BETWEEN_TICKS = 0.25
 
 def run_locally(
     queue: CaseQueue, worker: CaseWorker, on_tile: Progress
-) -> Generator[Outcome, None, None]:
+) -> Generator[SettledCase, None, None]:
     """The caller's thread runs the network; one more reads ahead, and one writes behind."""
-    writing: list[Future[Outcome | None]] = []
+    writing: list[Future[SettledCase | None]] = []
 
     def load_next() -> ClaimedCase | None:
-        if (claimed := queue.claim_next()) and claimed.record is None:
+        if (claimed := queue.claim_next()) and claimed.job:
             with queue.failing_alone(claimed):
-                claimed.work = worker.load(claimed.case)
+                claimed.work = worker.load(claimed.job)
         return claimed
 
-    def finish(claimed: ClaimedCase) -> Outcome | None:
+    def finish(claimed: ClaimedCase) -> SettledCase | None:
         if claimed.work:
             with queue.failing_alone(claimed):
-                claimed.record = worker.finish(claimed.work, claimed.claim.workspace())
+                claimed.record = worker.finish(claimed.work)
                 claimed.work = None
         return queue.hand_in(claimed)
 
-    def written() -> Iterator[Outcome]:
+    def written() -> Iterator[SettledCase]:
         if writing and (outcome := writing.pop().result()):
             yield outcome
 
-    def free_cases(reader: ThreadPoolExecutor, writer: ThreadPoolExecutor) -> Iterator[Outcome]:
+    def free_cases(reader: ThreadPoolExecutor, writer: ThreadPoolExecutor) -> Iterator[SettledCase]:
         reading = reader.submit(load_next)
         while claimed := reading.result():
             on_tile(0, 1)
@@ -76,14 +76,14 @@ def run_locally(
 
 def run_on_pool(
     queue: CaseQueue, pool: Pool, on_tick: Callable[[bool], None]
-) -> Generator[Outcome, None, None]:
+) -> Generator[SettledCase, None, None]:
     """This process alone claims and publishes, so a worker that dies leaves nothing half done.
 
     `on_tick` is told several times a second whether the pool is getting on.
     """
     running: dict[Future[PredictedCase], ClaimedCase] = {}
 
-    def take_back(future: Future[PredictedCase]) -> Outcome | None:
+    def take_back(future: Future[PredictedCase]) -> SettledCase | None:
         claimed = running.pop(future)
         if isinstance(future.exception(), NotStartedError):
             queue.put_back(claimed)
@@ -96,10 +96,9 @@ def run_on_pool(
         while queue.waiting or running:
             room = pool.free_places()
             while room and (claimed := queue.claim_next()):
-                if claimed.record is None:
+                if claimed.job:
                     with queue.failing_alone(claimed):
-                        workspace = claimed.claim.workspace()
-                        running[pool.submit(queue.request, claimed.case, workspace)] = claimed
+                        running[pool.submit(queue.request, claimed.job)] = claimed
                         room -= 1
                 if claimed.record is not None and (outcome := queue.hand_in(claimed)):
                     yield outcome

@@ -11,7 +11,7 @@ from pathlib import Path
 from nnunet_dmt._support.errors import DeviceError, DeviceFullError, DMTError
 from nnunet_dmt.batch._cluster import WorkerLostError
 from nnunet_dmt.batch._mounts import MountGuard
-from nnunet_dmt.batch._queue import Outcome
+from nnunet_dmt.batch._queue import SettledCase
 from nnunet_dmt.batch._run import Batch
 from nnunet_dmt.cases import LEDGER_FOLDER, Case, Contents, File, Skipped, Tree, list_tree, stamp_of
 from nnunet_dmt.reports import CaseRecord, SkippedInput
@@ -119,7 +119,7 @@ class Watcher:
             replace(c, is_arrival=not s.has_run) for c, s in zip(cases, sightings, strict=True)
         ]
         try:
-            self._batch.run(cases, on_outcome=self._note, on_tile=self._tick)
+            self._batch.run(cases, on_settled=self._note, on_tile=self._tick)
         except DeviceError:
             raise
         except (DMTError, OSError):  # As with a full disk.
@@ -131,7 +131,7 @@ class Watcher:
     def _require_folders(self) -> None:
         output, source = self._guards
         output.check()
-        self._batch.ledger.state.mkdir(parents=True, exist_ok=True)
+        self._batch.ledger.folder.state.mkdir(parents=True, exist_ok=True)
         source.check()
         if self._marker and not (self._batch.source / self._marker).exists():
             raise DMTError(f"{self._batch.source} lacks its marker, {self._marker}. Mount it.")
@@ -155,7 +155,7 @@ class Watcher:
         self._skipped = {key: self._skipped.get(key, due) for key in keys}
         self._tree, self._contents, self._cases = tree, contents, sightings
 
-    def _note(self, outcome: Outcome) -> None:
+    def _note(self, outcome: SettledCase) -> None:
         sighting, now = self._cases[_key(outcome.case)], time.monotonic()
         sighting.due, sighting.has_run, self._run_failed = math.inf, True, False
         # A case that has killed two workers would go on to kill the rest.

@@ -2,6 +2,7 @@
 
 from nnunet_dmt.bundles._bundle import Bundle, load_bundle
 from nnunet_dmt.bundles._expected import checks_for
+from nnunet_dmt.bundles._from_plans import refuse_model, resampling_in
 from nnunet_dmt.bundles._manifest import (
     FORMAT,
     MANIFEST_NAME,
@@ -39,5 +40,7 @@ __all__ = [
     "heeded_spacing",
     "load_bundle",
     "model_spacing",
+    "refuse_model",
+    "resampling_in",
     "takes_spacing",
 ]

@@ -1,6 +1,6 @@
 """Which files make which cases; reading them, and pairing them with labels."""
 
-from nnunet_dmt.cases._case import Case, digest_of_text, output_name
+from nnunet_dmt.cases._case import Case, Skipped, digest_of_text, output_name
 from nnunet_dmt.cases._finding import DEFAULTS, Contents, find_cases, find_contents
 from nnunet_dmt.cases._labels import is_outlines, labels_on, read_labels
 from nnunet_dmt.cases._legends import Legend
@@ -13,9 +13,9 @@ from nnunet_dmt.cases._scale import SharedScale, share_scale
 from nnunet_dmt.cases._structures import is_reading, structure_names
 from nnunet_dmt.cases._tree import (
     LEDGER_FOLDER,
+    NAME_SUFFIX_DIGITS,
     UNEDITED_FOLDER,
     File,
-    Skipped,
     Tree,
     is_prediction_report,
     list_tree,
@@ -26,6 +26,7 @@ from nnunet_dmt.cases._words import says_label
 __all__ = [
     "DEFAULTS",
     "LEDGER_FOLDER",
+    "NAME_SUFFIX_DIGITS",
     "UNEDITED_FOLDER",
     "Case",
     "Contents",

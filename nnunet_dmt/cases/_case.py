@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images.formats import ENDINGS, OUTPUT_FORMATS, data_file, ending_of, stem_of
@@ -49,6 +49,11 @@ class Case:
         return replace(
             parts[0], name=name, files=files, fault=fault, instances=instances, parts=tuple(parts)
         )
+
+    def with_absolute_paths(self) -> "Case":
+        """For a process that works in another folder."""
+        files, parts = map(Path.absolute, self.files), map(Case.with_absolute_paths, self.parts)
+        return replace(self, files=tuple(files), parts=tuple(parts))
 
     @property
     def path(self) -> Path:
@@ -94,6 +99,13 @@ class Case:
         headers = (f for f in self.files if ending_of(f) in (".mhd", ".nhdr") and f.is_file())
         extras = (self.sidecar, *map(data_file, headers))
         return (*self.files, *(path for path in extras if path and path.is_file()))
+
+
+class Skipped(NamedTuple):
+    """Files or folders that make no case, and why, as a sentence."""
+
+    paths: tuple[Path, ...]
+    reason: str
 
 
 def output_name(case: Case, output_format: str | None = None) -> str:

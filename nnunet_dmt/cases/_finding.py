@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.cases._case import Case
+from nnunet_dmt.cases._case import Case, Skipped
 from nnunet_dmt.cases._names import distinct_cases
-from nnunet_dmt.cases._tree import File, Skipped, Tree, list_tree
+from nnunet_dmt.cases._tree import File, Tree, list_tree
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.images.formats import READABLE, format_of, is_document, listing, stem_of
 

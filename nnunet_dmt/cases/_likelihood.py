@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.memory import available_memory, format_bytes
+from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt.cases._read import read_image
 from nnunet_dmt.images import Image, ReadOptions
 
@@ -27,7 +28,7 @@ def read_likelihood(path: Path, options: ReadOptions, *, logits: bool = False) -
         raise DMTError(f"{path} has {len(image.array)} channels. Pick the class's with --channel.")
     values = image.array
     if logits:
-        values = np.exp(-np.logaddexp(0, -values.astype(np.float64)))
+        values = sigmoid(values.astype(np.float64))
     elif values.dtype.kind == "u" and values.dtype.itemsize <= 2 and values.max() > 1:
         top = np.iinfo(values.dtype).max
         image, values = image.noting(f"0 to {top} was read as 0 to 1."), values / np.float32(top)

@@ -23,7 +23,7 @@ from nnunet_dmt.cases._by_place import (
     claims_by_tree,
 )
 from nnunet_dmt.cases._by_reference import claims_by_reference, require_same_scan
-from nnunet_dmt.cases._case import Case
+from nnunet_dmt.cases._case import Case, Skipped
 from nnunet_dmt.cases._names import group_channels, group_named_channels, name_key, require_distinct
 from nnunet_dmt.cases._roles import has_suffix, list_sides
 from nnunet_dmt.cases._rules import PairingRules
@@ -39,7 +39,6 @@ from nnunet_dmt.cases._structures import (
     only_label,
     structure_names,
 )
-from nnunet_dmt.cases._tree import Skipped
 from nnunet_dmt.cases._words import telling_words, visits_in, words_of
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.images.formats import listing, stem_of

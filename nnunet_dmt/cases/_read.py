@@ -149,7 +149,7 @@ def _read_slices(case: Case, as_labels: bool) -> Image:
         notes.append(f"It gives no slice spacing; z={x:.6g} mm was assumed. Set it with --spacing.")
     return Image(
         voxels,
-        (x, y, x),
+        spacing=(x, y, x),
         spacing_source=first.spacing_source,
         path=case.path,
         notes=tuple(dict.fromkeys(notes)),

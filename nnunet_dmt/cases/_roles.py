@@ -8,11 +8,10 @@ import numpy as np
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases._by_name import label_extends_image
 from nnunet_dmt.cases._by_place import Side
-from nnunet_dmt.cases._case import Case
+from nnunet_dmt.cases._case import Case, Skipped
 from nnunet_dmt.cases._finding import BESIDE_DICOM, list_contents
 from nnunet_dmt.cases._names import name_key
 from nnunet_dmt.cases._read import read_case
-from nnunet_dmt.cases._tree import Skipped
 from nnunet_dmt.cases._words import says_label
 from nnunet_dmt.images import Image, ReadOptions
 from nnunet_dmt.images.formats import ENDINGS, ending_of, stem_of

@@ -18,8 +18,7 @@ import pydicom
 from pydicom import uid
 from pydicom.multival import MultiValue
 
-from nnunet_dmt.cases._case import digest_of_text
-from nnunet_dmt.cases._tree import Skipped
+from nnunet_dmt.cases._case import Skipped, digest_of_text
 from nnunet_dmt.images.formats import listing, stem_of
 from nnunet_dmt.images.formats.dicom import SEGMENTATIONS, without_warnings
 

@@ -11,8 +11,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
+from nnunet_dmt._support.atomic import PARTIAL_PREFIX
+from nnunet_dmt.cases._case import Skipped
 from nnunet_dmt.images import Format
 from nnunet_dmt.images.formats import data_file, ending_of, format_of, is_clutter, natural_key
 
@@ -21,17 +23,11 @@ if TYPE_CHECKING:
 
 MAX_FOLDER_DEPTH = 16
 LEDGER_FOLDER, UNEDITED_FOLDER = ".dmt", "unedited"
+NAME_SUFFIX_DIGITS = 10  # Of the hash by which an output folder tells two inputs of one name.
 _SYSTEM_FOLDERS = {"lost+found", "system volume information", "$recycle.bin"}
 _SILENT_FOLDERS = {"__macosx", "@eadir"}  # Copies of metadata, and thumbnails.
 
 Stamp = tuple[int, ...]
-
-
-class Skipped(NamedTuple):
-    """Files or folders that make no case, and why, as a sentence."""
-
-    paths: tuple[Path, ...]
-    reason: str
 
 
 def stamp_of(status: os.stat_result) -> Stamp:
@@ -141,6 +137,8 @@ def _list_folder(folder: Path, known: dict[str, File]) -> tuple[dict[str, File],
     files, subfolders = [], []
     with os.scandir(folder) as entries:
         for entry in entries:
+            if entry.name == LEDGER_FOLDER or entry.name.startswith(PARTIAL_PREFIX):
+                continue
             if is_clutter(entry.name) and (
                 entry.name.lower() in _SILENT_FOLDERS or not entry.is_dir()
             ):
@@ -183,7 +181,8 @@ def _reason_to_skip(folder: Path, first_seen_as: Path) -> str | None:
 
 
 def _holds_predictions(folder: Path) -> bool:
-    return (folder / LEDGER_FOLDER).is_dir() or is_prediction_report(folder / "report.json")
+    has_entries = any((folder / LEDGER_FOLDER).glob("*.json"))
+    return has_entries or is_prediction_report(folder / "report.json")
 
 
 def is_prediction_report(path: Path) -> bool:

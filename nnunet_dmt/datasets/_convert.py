@@ -15,7 +15,12 @@ from nnunet_dmt._support.types import GivenClasses
 from nnunet_dmt.cases import Case, PairingRules, SharedScale, says_label, share_scale
 from nnunet_dmt.datasets._advice import background_notes, case_notes, next_steps, twin_notes
 from nnunet_dmt.datasets._classes import LabelMap, map_labels, require_largest_first
-from nnunet_dmt.datasets._destination import held_out, identifiers, new_dataset_folder
+from nnunet_dmt.datasets._destination import (
+    held_out,
+    identifiers,
+    new_dataset_folder,
+    sole_writer_of,
+)
 from nnunet_dmt.datasets._preview import PREVIEW_FILE, Preview, cases_to_show
 from nnunet_dmt.datasets._sources import Sources, find_sources
 from nnunet_dmt.datasets._survey import Storage, Surveyed, choose_storage, read_pair, survey
@@ -117,7 +122,9 @@ def convert_dataset(
 
     preview = Preview(label_map)
     shown = cases_to_show([1 - own[label_map.values[0][0]] / own.total() for own in counts])
-    with atomic_folder(target) as folder:
+    with sole_writer_of(dataset_id), atomic_folder(target) as folder:
+        # Another run may have taken the number while this one read its cases.
+        new_dataset_folder(dataset_id, target.name.partition("_")[2], Path(), [], overwrite)
         for number, (key, case) in enumerate(zip(keys, cases, strict=True)):
             image, label = read_pair(case.image, case.label, options)
             values = scale.translated(number, label.array[0])

@@ -3,15 +3,32 @@
 import random
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import nnunet_folders
+from nnunet_dmt._support.locks import try_lock
 from nnunet_dmt.cases import Case
 
 _GENERIC_FOLDER = re.compile(r"(images?|imgs?|volumes?)(tr)?|raw|data|train(ing)?", re.IGNORECASE)
+
+
+@contextmanager
+def sole_writer_of(dataset_id: int) -> Iterator[None]:
+    """Two runs may give one number different names, so the number is what is locked."""
+    (raw := nnunet_folders().raw).mkdir(parents=True, exist_ok=True)
+    if (lock := try_lock(raw / f".Dataset{dataset_id:03d}.lock")) is None:
+        raise DMTError(
+            f"Another run is writing dataset {dataset_id} in {raw}. Choose another number with "
+            "--dataset."
+        )
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def new_dataset_folder(

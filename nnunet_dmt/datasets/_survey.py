@@ -11,7 +11,7 @@ import numpy as np
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases import Case, Legend, labels_on, looks_like_a_mask, read_case
-from nnunet_dmt.images import Image, ReadOptions, to_ras
+from nnunet_dmt.images import Grid, Image, ReadOptions, Spacing, even_grid, turn_to_ras
 
 # nnU-Net resamples every case to about the median spacing. A wrong unit is off by 1000 per axis.
 MAX_SPACING_RATIO = 100
@@ -79,7 +79,7 @@ def survey(image_case: Case, label_case: Case, options: ReadOptions) -> Surveyed
         is_thin=min(image.shape) == 1,
         fits_png=image.array.dtype in (np.uint8, np.uint16),
         looks_like_ct=len(image.array) == 1 and float(image.array.min()) <= _AIR_IN_HOUNSFIELD,
-        spacing=to_ras(image).spacing if image.spacing_known else None,
+        spacing=_spacing_in_ras(image) if image.spacing_known else None,
         looks_like_a_mask=is_mask,
         legend=legend,
         notes=(*image.notes, *label.notes, *_slice_notes(image_case, label_case)),
@@ -155,3 +155,8 @@ def _median_spacing(cases: Sequence[Surveyed]) -> tuple[float, float, float] | N
                 "size with --spacing."
             )
     return (float(median[0]), float(median[1]), float(median[2]))
+
+
+def _spacing_in_ras(grid: Grid) -> Spacing:
+    z, y, x = (even_grid(grid).spacing[axis] for axis in turn_to_ras(grid)[1])
+    return z, y, x

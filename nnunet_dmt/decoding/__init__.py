@@ -1,24 +1,22 @@
 """From a likelihood map to the edits that connect it."""
 
-from nnunet_dmt.decoding._class_map import (
-    DECODING_REACH,
-    FREE,
-    OWN,
-    TAKEN,
-    Changes,
-    ClassMap,
+from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, OWN, TAKEN, ClassMap
+from nnunet_dmt.decoding._decoding import DEFAULT_DECODINGS, Decoding
+from nnunet_dmt.decoding._edits import (
+    MOST_SUSPECTS,
+    NO_VOXELS,
     Edit,
     EditKind,
+    best_suspects,
+    in_order_of_application,
 )
-from nnunet_dmt.decoding._decoding import DEFAULT_DECODINGS, Decoding
 from nnunet_dmt.decoding._fit import FIT_FILE, ClassFit, Fit, NamedScores
-from nnunet_dmt.decoding._form import Form, Shape, form_of, form_of_shapes, measure_shape
-from nnunet_dmt.decoding._margins import Margins
-from nnunet_dmt.decoding._ranking import MOST_SUSPECTS, rank_weak_places
+from nnunet_dmt.decoding._form import Form, commonest_form, form_of
+from nnunet_dmt.decoding._likelihood import LabelScheme, LinearTaps, SparseMargins
 from nnunet_dmt.decoding._reconnect import reconnect
 from nnunet_dmt.decoding._risk import Mending, Signs
 from nnunet_dmt.decoding._search import Searches
-from nnunet_dmt.decoding._suspects import WeakPlace, find_weak_places
+from nnunet_dmt.decoding._suspects import find_suspects
 
 __all__ = [
     "DECODING_REACH",
@@ -26,9 +24,9 @@ __all__ = [
     "FIT_FILE",
     "FREE",
     "MOST_SUSPECTS",
+    "NO_VOXELS",
     "OWN",
     "TAKEN",
-    "Changes",
     "ClassFit",
     "ClassMap",
     "Decoding",
@@ -36,17 +34,17 @@ __all__ = [
     "EditKind",
     "Fit",
     "Form",
-    "Margins",
+    "LabelScheme",
+    "LinearTaps",
     "Mending",
     "NamedScores",
     "Searches",
-    "Shape",
     "Signs",
-    "WeakPlace",
-    "find_weak_places",
+    "SparseMargins",
+    "best_suspects",
+    "commonest_form",
+    "find_suspects",
     "form_of",
-    "form_of_shapes",
-    "measure_shape",
-    "rank_weak_places",
+    "in_order_of_application",
     "reconnect",
 ]

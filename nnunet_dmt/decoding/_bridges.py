@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import as_int64, kernel, leaf
 from nnunet_dmt._support.types import Doubles, Indices, Integers
+from nnunet_dmt.decoding._chunks import Chunks, coordinates
 from nnunet_dmt.decoding._class_map import TAKEN, ClassMap
-from nnunet_dmt.decoding._paths import Cells, coordinates
 
 _GREATEST_RADIUS = 12.0  # In units.
 _CLIMBS = 3
@@ -26,8 +26,8 @@ _FACES = np.concatenate([np.eye(3, dtype=np.int64), -np.eye(3, dtype=np.int64)])
 
 
 class BridgePainter:
-    def __init__(self, class_map: ClassMap, cells: Cells) -> None:
-        self._map, self._cells = class_map, cells
+    def __init__(self, class_map: ClassMap, chunks: Chunks) -> None:
+        self._map, self._chunks = class_map, chunks
         self._shape = np.array(class_map.shape, np.int64)
         reach = np.minimum(_GREATEST_RADIUS / class_map.steps, self._shape - 1).astype(int)
         reach = np.minimum(reach, 2 * int(_GREATEST_RADIUS))
@@ -36,9 +36,9 @@ class BridgePainter:
         order = np.argsort(distances, kind="stable")[: np.sum(distances <= _GREATEST_RADIUS)]
         self._offsets, self._distances = offsets[order], distances[order]
 
-    def paint(self, path: Indices) -> Indices:
+    def paint(self, path: Integers) -> Integers:
         """The voxels to add: none of the mask's or another class's, and connected by faces."""
-        class_map, mask = self._map, (self._cells.slots, self._cells.of_node)
+        class_map, mask = self._map, (self._chunks.slots, self._chunks.of_node)
         ball = (self._offsets, self._distances)
         (first, radius), (last, other_radius) = (
             _deepest_near(end, *mask, self._shape, *ball) for end in (path[0], path[-1])
@@ -67,34 +67,34 @@ def _moved(z: int, y: int, x: int, shape: Integers) -> int:
 
 
 @leaf
-def _in_mask(voxel: int, slots: Indices, cell_of: Indices) -> bool:
-    return bool(0 < slots[voxel] <= len(cell_of) and cell_of[slots[voxel] - 1] >= 0)
+def _in_mask(voxel: int, slots: Indices, chunk_of: Indices) -> bool:
+    return bool(0 < slots[voxel] <= len(chunk_of) and chunk_of[slots[voxel] - 1] >= 0)
 
 
 @leaf
 def _depth(
-    voxel: int, slots: Indices, cell_of: Indices, shape: Integers, offsets: Integers, far: Doubles
+    voxel: int, slots: Indices, chunk_of: Indices, shape: Integers, offsets: Integers, far: Doubles
 ) -> float:
     """The distance to the nearest voxel of the image that is not in the mask."""
     z, y, x = coordinates(voxel, shape)
     for i in range(len(far)):
         other = _moved(z + offsets[i, 0], y + offsets[i, 1], x + offsets[i, 2], shape)
-        if other >= 0 and not _in_mask(other, slots, cell_of):
+        if other >= 0 and not _in_mask(other, slots, chunk_of):
             return float(far[i])
     return float(far[-1])
 
 
 @kernel
 def _deepest_near(
-    end: int, slots: Indices, cell_of: Indices, shape: Integers, offsets: Integers, far: Doubles
+    end: int, slots: Indices, chunk_of: Indices, shape: Integers, offsets: Integers, far: Doubles
 ) -> tuple[int, float]:
-    best, depth = as_int64(end), _depth(end, slots, cell_of, shape, offsets, far)
+    best, depth = as_int64(end), _depth(end, slots, chunk_of, shape, offsets, far)
     for _ in range(_CLIMBS):
         start, (z, y, x), reach = best, coordinates(best, shape), depth + 1.0
         for i in range(np.searchsorted(far, reach, "right")):
             other = _moved(z + offsets[i, 0], y + offsets[i, 1], x + offsets[i, 2], shape)
-            if other >= 0 and _in_mask(other, slots, cell_of):
-                deeper = _depth(other, slots, cell_of, shape, offsets, far)
+            if other >= 0 and _in_mask(other, slots, chunk_of):
+                deeper = _depth(other, slots, chunk_of, shape, offsets, far)
                 if deeper > depth:
                     best, depth = other, deeper
         if best == start:
@@ -109,7 +109,7 @@ def _point(voxel: int, shape: Integers, steps: Doubles) -> Doubles:
 
 
 @kernel
-def _centre_line(path: Indices, first: int, last: int, shape: Integers, steps: Doubles) -> Doubles:
+def _centre_line(path: Integers, first: int, last: int, shape: Integers, steps: Doubles) -> Doubles:
     line = np.empty((len(path) + 2, 3))
     line[0], line[-1] = (
         _point(first, shape, steps),
@@ -148,17 +148,17 @@ def _is_near(z: float, y: float, x: float, line: Doubles, radius: float) -> bool
 
 @kernel
 def _swell(
-    path: Indices,
+    path: Integers,
     first: int,
     last: int,
     depth: float,
     slots: Indices,
-    cell_of: Indices,
+    chunk_of: Indices,
     shape: Integers,
     steps: Doubles,
     labels: NDArray[Any],
     roles: NDArray[np.uint8],
-) -> Indices:
+) -> Integers:
     """A flood from the path, so that nothing is drawn on the far side of another class."""
     line, radius = _centre_line(path, first, last, shape, steps), depth - 0.25 * steps.min()
     reached = [as_int64(voxel) for voxel in path]
@@ -179,4 +179,4 @@ def _swell(
             if _is_near(a * steps[0], b * steps[1], c * steps[2], line, radius):
                 seen.add(voxel)
                 reached.append(voxel)
-    return np.array([voxel for voxel in seen if not _in_mask(voxel, slots, cell_of)], np.int32)
+    return np.array([voxel for voxel in seen if not _in_mask(voxel, slots, chunk_of)], np.int64)

@@ -1,64 +1,24 @@
-"""One class of a segmentation with its likelihood, as the decoders take it, and their edits."""
+"""One class of a segmentation with its likelihood, as the decoders take it."""
 
+import hashlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import Floats, Indices, Labels
+from nnunet_dmt._support.odds import sigmoid
+from nnunet_dmt._support.runs import label_runs, runs_of
+from nnunet_dmt._support.types import Floats, Indices, Integers, Labels
+from nnunet_dmt.decoding._edits import Edit, EditKind, in_order_of_application
 
 # What a label value is to the class: room that it may take, its own, or another class's.
 FREE, OWN, TAKEN = 0, 1, 2
-MOST_LEFT_OPEN = 20
 DECODING_REACH = 5.0  # Margins further below 0, likelihoods under 0.007, are all alike.
-
-_NOTHING = np.empty(0, np.int32)
-
-EditKind = Literal["bridge", "wall", "filling", "removal", "threshold"]
-
-
-@dataclass(frozen=True)
-class Edit:
-    """One change to a thresholded mask, or one that was weighed and left open.
-
-    Attributes:
-        kind: A "bridge" joins tubes, and a "wall" closes a leak in a sheet. A "filling" closes a
-            small hole, and a "removal" drops a small piece. A "threshold" stands for all that
-            another threshold than 0.5 changed.
-        voxel: Its place, as indices: the weakest voxel of an addition, else the strongest.
-        length: In the unit of the spacing: along a bridge, else across the box around it.
-        likelihood: At `voxel`.
-        voxels: How many were added, or if negative, removed; 0 if it was left open.
-    """
-
-    kind: EditKind
-    voxel: tuple[int, ...]
-    length: float
-    likelihood: float
-    voxels: int
-
-
-class LeftOpen(NamedTuple):
-    """An edit that was not made. `size` counts the voxels of the smaller side, if it has one."""
-
-    score: float
-    edit: Edit
-    size: int | None
-
-
-class Changes(NamedTuple):
-    """Flat indices, with each removed piece apart. Remove first: a bridge may overlap one.
-
-    `joined` are those of the `added` that an edit of their own accounts for, unlike a threshold's.
-    """
-
-    added: Indices
-    removed: list[Indices]
-    edits: list[Edit]
-    left_open: list[LeftOpen]
-    joined: Indices = _NOTHING
+DOUBTFUL_MARGIN = 3.0  # Margins further from 0, likelihoods beyond 0.05 and 0.95, are sure.
+_ID_DIGITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +30,20 @@ class ClassMap:
         roles: FREE, OWN or TAKEN, by label value.
         indices: Ascending and flat: all OWN voxels, and the FREE ones within reach.
         margins: Their log-odds, which are above 0 just where they are OWN.
-        spacing: (z, y, x), in the unit in which edits are reported.
+        spacing: (z, y, x), in the unit of a cap on bridges.
         unit: The length that counts as 1 in a decoding's settings.
+        grid_spacing: That in which edits are reported. It differs where the file gives no size,
+            and `spacing` is only the model's.
     """
 
     labels: Labels
     roles: NDArray[np.uint8]
-    indices: Indices
+    indices: Integers
     margins: Floats
     spacing: tuple[float, ...]
     unit: float
+    grid_spacing: tuple[float, ...]
+    name: str = ""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,13 +59,11 @@ class ClassMap:
         """Thick slices count only so far, as a speck in one is still a speck."""
         return float(self.steps.clip(max=5).prod())
 
-    def mask(self, changes: Changes | None = None) -> NDArray[np.bool_]:
+    def mask(self, edits: Iterable[Edit] = ()) -> NDArray[np.bool_]:
         mask = np.zeros(self.labels.size, np.bool_)
         mask[self.indices[self.margins > 0]] = True
-        if changes:
-            for piece in changes.removed:
-                mask[piece] = False
-            mask[changes.added] = True
+        for edit in in_order_of_application(edits):
+            mask[edit.indices] = not edit.removes
         return mask.reshape(self.shape)
 
     def margins_at(self, voxels: NDArray[np.integer[Any]]) -> Floats:
@@ -109,53 +71,58 @@ class ClassMap:
         slots = np.searchsorted(self.indices, voxels).clip(max=len(self.indices) - 1)
         return np.where(self.indices[slots] == voxels, self.margins[slots], np.float32(-np.inf))
 
-    def edit(
-        self, kind: EditKind, voxels: Indices, count: int, length: float | None = None
-    ) -> Edit:
-        """Placed at the weakest of `voxels` if `count` adds, else at the strongest."""
-        margins = self.margins_at(voxels)
-        ties = np.flatnonzero(margins == (margins.max() if count < 0 else margins.min()))
-        chosen, points = ties[len(ties) // 2], np.unravel_index(voxels, self.shape)
-        if length is None:
-            extent = [np.ptp(axis) * step for axis, step in zip(points, self.spacing, strict=True)]
-            length = float(np.linalg.norm(extent)) + min(self.spacing)
-        place = tuple(int(axis[chosen]) for axis in points)
-        return Edit(kind, place, length, likelihood_of(float(margins[chosen])), count)
+    def pieces(self, voxels: Integers) -> Indices:
+        """The component of each of the ascending `voxels`, under full connectivity."""
+        _, height, width = self.shape
+        rows, strides = voxels // width, (width + 1, (width + 1) * (height + 1))
+        runs = runs_of(voxels + rows + rows // height * (width + 1))
+        return np.repeat(label_runs(runs, strides, full=True), runs[:, 1] - runs[:, 0])
 
-    def changes(
+    def across(self, voxels: Integers, spacing: Sequence[float]) -> float:
+        """The diagonal of the box around them."""
+        extent = np.ptp(np.unravel_index(voxels, self.shape), axis=1) * spacing
+        return float(np.linalg.norm(extent)) + min(spacing)
+
+    def edit(
         self,
-        inside: NDArray[np.bool_],
-        additions: list[tuple[Edit, Indices]],
-        dropped: list[Indices],
-        left_open: list[LeftOpen],
-    ) -> Changes:
-        """For a mask that is `inside`, less the `dropped` pieces of it, plus the `additions`."""
-        edits, removed = [edit for edit, _ in additions], []
-        added = np.unique(np.concatenate([_NOTHING, *(voxels for _, voxels in additions)]))
-        gone, own = np.zeros(len(inside), bool), self.margins > 0
+        kind: EditKind,
+        voxels: Integers,
+        *,
+        gap: Integers | None = None,
+        length: float | None = None,
+    ) -> Edit:
+        """The change of those `voxels`. A bridge is placed on its `gap`, a path."""
+        places = voxels if gap is None else gap
+        margins = self.margins_at(places)
+        removes = kind == "removal" or (kind == "threshold" and margins[0] > 0)
+        ties = np.flatnonzero(margins == (margins.max() if removes else margins.min()))
+        chosen, voxels = ties[len(ties) // 2], np.sort(voxels).astype("<i8", copy=False)
+        what = f"{self.name}\0{kind}\0{self.shape}".encode(errors="backslashreplace")
+        return Edit(
+            kind,
+            tuple(map(int, np.unravel_index(places[chosen], self.shape))),
+            self.across(voxels, self.grid_spacing) if length is None else length,
+            float(sigmoid(float(margins[chosen]))),
+            -len(voxels) if removes else len(voxels),
+            id=hashlib.sha256(what + voxels.tobytes()).hexdigest()[:_ID_DIGITS],
+            class_name=self.name,
+            indices=voxels,
+        )
+
+    def edits_towards(self, inside: NDArray[np.bool_], dropped: list[Integers]) -> list[Edit]:
+        """From the class's own voxels to those that are `inside`, less the `dropped` pieces."""
+        edits, is_gone, is_own = [], np.zeros(len(inside), bool), self.margins > 0
         for piece in dropped:
             nodes = np.searchsorted(self.indices, piece)
-            gone[nodes] = True
-            if len(piece := piece[own[nodes]]):
-                removed.append(piece)
-                edits.append(self.edit("removal", piece, -len(piece)))
-        gained, lost = self.indices[inside & ~own & ~gone], self.indices[own & ~inside]
-        if len(gained) or len(lost):
-            shifted = gained if len(gained) else lost
-            edits.append(self.edit("threshold", shifted, len(gained) - len(lost)))
-        best = sorted(left_open, key=lambda place: -place.score)[:MOST_LEFT_OPEN]
-        return Changes(np.concatenate([added, gained]), [*removed, lost], edits, best, added)
+            is_gone[nodes] = True
+            if len(piece := piece[is_own[nodes]]):
+                edits.append(self.edit("removal", piece))
+        if len(shifted := self.indices[(inside != is_own) & ~is_gone]):
+            edits.append(self.edit("threshold", shifted))
+        return edits
 
 
-def likelihood_of(margin: float) -> float:
-    return float(0.5 + 0.5 * np.tanh(0.5 * margin))
-
-
-def margin_of(likelihood: float) -> float:
-    return float(np.log(likelihood / (1 - likelihood)))
-
-
-def grouped(voxels: Indices, groups: NDArray[np.integer[Any]]) -> list[Indices]:
+def grouped(voxels: Integers, groups: NDArray[np.integer[Any]]) -> list[Integers]:
     """The voxels of each group that occurs, by ascending group."""
     order = np.argsort(groups, kind="stable")
     starts = np.flatnonzero(np.diff(groups[order])) + 1

@@ -1,99 +1,60 @@
-"""Whether a class is made of tubes, sheets or blobs."""
+"""Whether a class is made of tubes, sheets or blobs, however its image is stored.
 
+It goes by the shapefinders of Sahni, Sathyaprakash and Shandarin (1998). Volume over surface gives
+a thickness. A blob's volume is a few times its cube. Of the rest, a tube's surface is curved as
+tightly as it is thin, and a sheet's is not.
+"""
+
+import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt.metrics import betti_numbers, component_runs
-from nnunet_dmt.morse import without_flat_axes
+from nnunet_dmt.metrics import Minkowski, component_runs
 
 Form = Literal["tubes", "sheets", "blobs"]
 
-_PROBES = 60
-_SLENDER = 0.45  # An axis counts as long if its spread is at least this share of the longest's.
-_LARGEST_CELL = 0.4  # Of a plane's background; with a larger region, the lines are no membrane.
+_SLENDER = 45  # Volume over the thickness's cube: 4 for a ball, and up to 30 for a hippocampus.
+_SLENDER_IN_A_PLANE = 20
+_ELONGATED = 6.5  # Length over width, by which a single straight tube is told.
+_FLAT = 0.2  # Thickness times mean curvature: 1 for a ball, 0.75 for a tube, and 0 for a plate.
+_LARGEST_REGION = 0.4  # Of a plane's background; with a larger one, the lines are no membrane.
 
 
-@dataclass(frozen=True)
-class Shape:
-    """One class in one case. Lengths are in voxels, since the loss works on the voxel grid."""
-
-    betti: tuple[int, ...]
-    share: float
-    thickness: float
-    votes: tuple[int, int, int]  # Probes at which it extends in one, two and three directions.
-    largest_region: float | None  # In a plane, its share of the background.
+def form_of(masks: Iterable[NDArray[np.bool_]], spacing: Sequence[float] = (1, 1, 1)) -> Form:
+    """The commonest among some 2D or 3D masks of one class."""
+    return commonest_form(_form(mask, spacing) for mask in masks if mask.any())
 
 
-def measure_shape(mask: NDArray[np.bool_]) -> Shape | None:
-    """None for an empty mask."""
-    from scipy import ndimage
-
-    boxes = ndimage.find_objects(mask.view(np.uint8))
-    if not boxes:
-        return None
-    # A margin of background where the image has any: its edge is no surface of the structure.
-    crop = mask[tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in boxes[0])]
-    depth = ndimage.distance_transform_cdt(crop, "taxicab") if not crop.all() else crop * 1
-    centres = np.argwhere(crop & (depth == ndimage.maximum_filter(depth, 3)))
-    depths = depth[tuple(centres.T)]
-    probes = np.random.default_rng(0).permutation(len(centres))[:_PROBES]
-    extents = [_long_axes(crop, centres[probe], 3 * int(depths[probe]) + 3) for probe in probes]
-    tube, sheet, blob = (extents.count(n) for n in (1, 2, 3))
-    votes = (
-        (tube, sheet, blob + extents.count(0)) if mask.ndim == 3 else (tube, 0, len(extents) - tube)
-    )
-    thickness = 2 * float(np.median(depths)) - 1
-    largest_region = None
-    if mask.ndim == 2:
-        regions = component_runs(~mask, "face").sizes
-        largest_region = float(regions.max(initial=0) / max(regions.sum(), 1))
-    return Shape(betti_numbers(crop), float(mask.mean()), thickness, votes, largest_region)
+def commonest_form(forms: Iterable[Form]) -> Form:
+    counts = Counter(forms)
+    return max(("tubes", "sheets", "blobs"), key=counts.__getitem__) if counts else "blobs"
 
 
-def _long_axes(mask: NDArray[np.bool_], centre: NDArray[np.intp], radius: int) -> int:
-    """In how many directions the piece at `centre` extends; 0 if it ends within `radius`."""
-    from scipy import ndimage
-
-    low = np.maximum(centre - radius, 0)
-    window = mask[tuple(slice(a, b + radius + 1) for a, b in zip(low, centre, strict=True))]
-    pieces, _ = ndimage.label(window, np.ones((3,) * mask.ndim))
-    offsets = np.argwhere(pieces == pieces[tuple(centre - low)]) - (centre - low)
-    distance = np.linalg.norm(offsets, axis=1)
-    if distance.max() < radius - 1:
-        return 0
-    near = offsets[distance <= radius]
-    spread = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(near.T))))
-    long_axes = int((spread >= _SLENDER * spread.max()).sum())
-    # Branches spread in several directions too, but fill little of the disc or ball.
-    if long_axes > 1 and _is_branching(near, radius):
-        return 1
-    return long_axes
-
-
-def _is_branching(offsets: NDArray[np.intp], radius: int) -> bool:
-    """A sphere cuts tubes in separate spots, but a sheet or a blob in one connected band."""
-    from scipy import ndimage
-
-    shell = np.zeros((2 * radius + 1,) * offsets.shape[1], bool)
-    shell[tuple((offsets[np.linalg.norm(offsets, axis=1) > radius - 2] + radius).T)] = True
-    return bool(ndimage.label(shell, np.ones((3,) * shell.ndim))[1] > 1)
-
-
-def form_of(masks: Iterable[NDArray[np.bool_]]) -> Form:
-    """Over some (Z, Y, X) masks of one class."""
-    shapes = (measure_shape(mask.reshape(without_flat_axes(mask.shape))) for mask in masks)
-    return form_of_shapes([shape for shape in shapes if shape])
-
-
-def form_of_shapes(shapes: Sequence[Shape]) -> Form:
-    """In a plane, lines are sheets if they part it."""
-    votes = np.sum([(0, 0, 0), *(shape.votes for shape in shapes)], axis=0)
-    if not votes.any() or votes.argmax() == 2:
+def _form(mask: NDArray[np.bool_], spacing: Sequence[float]) -> Form:
+    steps = [step for step, size in zip(spacing[-mask.ndim :], mask.shape, strict=True) if size > 1]
+    if len(steps) < 2:
         return "blobs"
-    regions = [shape.largest_region for shape in shapes if shape.largest_region is not None]
-    parts_the_plane = regions and np.median(regions) < _LARGEST_CELL
-    return "sheets" if votes.argmax() == 1 or parts_the_plane else "tubes"
+    mask = mask.squeeze()
+    volume, surface, curvature, eulers, length = Minkowski.of(mask, steps)
+    thickness, section = mask.ndim * volume / surface, volume / length
+    if mask.ndim == 2:
+        is_thin = volume > _SLENDER_IN_A_PLANE * thickness**2 or length > _ELONGATED * section
+        return "blobs" if not is_thin else "sheets" if _parts_the_plane(mask) else "tubes"
+    if volume < _SLENDER * thickness**3:
+        return "tubes" if length > _ELONGATED * math.sqrt(4 * section / math.pi) else "blobs"
+    # Membranes in thick sections close nothing in 3D, but each section is a mesh.
+    is_mesh = any(
+        _parts_the_plane(mask.take(middle, axis))
+        for axis in np.flatnonzero(eulers < 0).tolist()
+        for middle in ((mask.shape[axis] - 1) // 2, mask.shape[axis] // 2)
+    )
+    return "sheets" if is_mesh or thickness * curvature < _FLAT * surface else "tubes"
+
+
+def _parts_the_plane(mask: NDArray[np.bool_]) -> bool:
+    regions = component_runs(~mask, "face").sizes
+    return bool(regions.max(initial=0) < _LARGEST_REGION * regions.sum())

@@ -1,190 +1,159 @@
-"""The cheapest paths between the parts of a mask, along the likelihood's ridges.
+"""The cheapest paths between the chunks of a mask, along the likelihood's ridges.
 
-The mask is cut into *cells*: its connected pieces within the blocks of a coarse grid. All cells
-grow at once, by Dijkstra's algorithm, and a step costs its length times −log p. Where two fronts
-meet lies the cheapest path between their cells, and it crosses the highest saddle between them.
+All chunks grow at once, by Dijkstra's algorithm, and a step costs its length times −log p. Where
+two fronts meet lies the cheapest path between their chunks, and it crosses the highest saddle.
 
-    ######|######|##  . . . .  ##|######        Cells, rather than whole components, also
-       1     2    3  <-- | -->  4    5          show the gaps within one component.
-
-A *node* is a voxel of the sparse map, or one beyond it that a front has reached.
+    ######|##  . . . .  ##|######
+       2    3  <-- | -->  4    5
 """
 
-from itertools import product
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import as_int64, kernel, leaf
-from nnunet_dmt._support.types import Floats, Indices, Integers
-from nnunet_dmt._support.union_find import find_root
+from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers, Labels
+from nnunet_dmt.decoding._chunks import NONE, Chunks, Neighbours, coordinates, stays_within
 from nnunet_dmt.decoding._class_map import DECODING_REACH, TAKEN, ClassMap
 
-CELL_SIZE = 8  # In units.
 _COST_BEYOND_REACH = 9.0  # Of a step for which the map gives no evidence at all.
 _BUCKETS = 1024
-_NONE = -1
+_NODES, _STARTED, _ENTERED, _TAKEN, _LEVEL = range(5)  # A search's counters.
+
+Meetings = dict[int, tuple[np.float32, np.int32, np.int32]]
+"""By pair of chunks, the cost of the cheapest path, and the two nodes at which its fronts met."""
 
 
-class Neighbours(NamedTuple):
-    """The moves to all neighbours, in C order, so that the first half lead backwards."""
-
-    shape: Integers
-    moves: Integers  # Rows of (z, y, x).
-    shifts: Integers  # The same as changes of a flat index.
-    lengths: Floats
-
-    @classmethod
-    def of(cls, class_map: ClassMap) -> "Neighbours":
-        shape = np.array(class_map.shape, np.int64)
-        ranges = [(-1, 0, 1) if size > 1 else (0,) for size in shape]
-        moves = np.array([move for move in product(*ranges) if any(move)], np.int64).reshape(-1, 3)
-        lengths = np.linalg.norm(moves * class_map.steps, axis=1).astype(np.float32)
-        return cls(shape, moves, moves @ (shape[1] * shape[2], shape[2], 1), lengths)
+class _Terrain(NamedTuple):
+    chunks: Chunks
+    near: Neighbours
+    labels: Labels
+    roles: NDArray[np.uint8]
+    has_other_classes: bool
+    beyond: np.float32  # The cost of a voxel that the map does not hold.
+    most_cost: np.float32
 
 
-class Cells(NamedTuple):
-    of_node: Indices  # -1 outside the mask.
-    component: Indices  # By cell.
-    touching: Indices  # Rows of two cells.
-    moments: NDArray[np.float64]  # By cell, the sums of (1, z, y, x) times itself, in units.
-    slots: Indices  # By voxel: its node, counted from 1.
-    rim: Indices  # The mask's nodes that have a neighbour outside it.
+class _Fronts(NamedTuple):
+    """By node, with room for more."""
+
+    voxel: Integers
+    cost: Floats
+    distance: Floats
+    source: Indices  # The node of the mask that the front came from.
+    previous: Indices
+    is_settled: NDArray[np.bool_]
+
+
+class _Queue(NamedTuple):
+    """Dial's ring of buckets, each a list that is linked through `following`.
+
+    No step is cheaper than `width`, so the nodes of one bucket need no sorting. Taken first in,
+    first out, they stay near each other in memory, as a heap's would not.
+    """
+
+    width: float
+    heads: Integers
+    tails: Integers
+    nodes: Indices
+    following: Indices
 
 
 class CheapestPaths(NamedTuple):
-    """The cheapest path for each pair of cells whose fronts met."""
+    """The cheapest path for each pair of chunks whose fronts met."""
 
-    cells: Indices  # Rows of two.
-    ends: Indices  # Rows of their voxels at which the path starts.
+    chunks: Indices  # Rows of two.
+    ends: Integers  # Rows of their voxels at which the path starts.
     cost: Floats
+    weakest: Floats  # The lowest likelihood along it.
     meeting: Indices  # Rows of the two nodes at which the fronts met.
-    voxel: Indices  # By node.
+    voxel: Integers  # By node.
     previous: Indices  # By node.
 
-    def voxels(self, path: int) -> Indices:
+    def voxels(self, path: int) -> Integers:
         """From one end to the other, both included."""
         return _trace(self.meeting[path], self.voxel, self.previous)
 
-    def lengths(self, class_map: ClassMap) -> NDArray[np.float64]:
-        """Of each gap, from the surface of one end to that of the other, in the map's spacing."""
-        shape, spacing = np.array(class_map.shape, np.int64), np.array(class_map.spacing, float)
-        return _lengths(self.meeting, self.voxel, self.previous, shape, spacing)
-
-
-def find_cells(class_map: ClassMap, inside: NDArray[np.bool_]) -> Cells:
-    """`inside` tells for each of the map's voxels whether it is in the mask."""
-    slots = np.zeros(class_map.labels.size, np.int32)  # NumPy's zeros cost nothing until touched.
-    slots[class_map.indices] = np.arange(1, len(inside) + 1, dtype=np.int32)
-    block = np.maximum(np.round(CELL_SIZE / class_map.steps), 1).astype(np.int64)
-    of_node, component, pairs, moments, rim = _cells(
-        class_map.indices, inside, slots, Neighbours.of(class_map), block, class_map.steps
-    )
-    touching = np.stack(np.divmod(np.unique(pairs), max(len(component), 1)), axis=1)
-    return Cells(of_node, component, touching.astype(np.int32), moments, slots, rim)
+    def lengths(self, shape: Sequence[int], spacing: Sequence[float]) -> Doubles:
+        """Of each gap, from the surface of one end to that of the other."""
+        grid = np.array(shape, np.int64), np.array(spacing, float)
+        return _lengths(self.meeting, self.voxel, self.previous, *grid)
 
 
 def find_paths(
-    class_map: ClassMap, cells: Cells, most_cost: float, lowest: float = -np.inf
+    class_map: ClassMap, chunks: Chunks, most_cost: float, lowest: float = -np.inf
 ) -> CheapestPaths:
-    """Through margins above `lowest` alone. This uses up `cells.slots`."""
-    costs = np.logaddexp(0, -class_map.margins).astype(np.float32)
-    costs[class_map.margins <= lowest] = np.inf
-    beyond = np.inf if lowest > -DECODING_REACH else _COST_BEYOND_REACH
-    labels, near = class_map.labels.reshape(-1), Neighbours.of(class_map)
-    cheapest = costs.min(where=cells.of_node == _NONE, initial=_COST_BEYOND_REACH)
-    dearest = costs.max(where=np.isfinite(costs), initial=_COST_BEYOND_REACH)
+    """Through margins above `lowest` alone. This uses up `chunks.slots`."""
+    margins, is_inside, near = class_map.margins, chunks.of_node != NONE, Neighbours.of(class_map)
+    costs, is_used = np.zeros(len(margins), np.float32), ~is_inside
+    is_used[chunks.rim] = True
+    costs[is_used] = np.logaddexp(0, -margins[is_used])
+    costs[margins <= lowest] = np.inf
+    cheapest = costs.min(where=~is_inside, initial=_COST_BEYOND_REACH)
     width = max(
         cheapest * near.lengths.min(initial=1),
-        dearest * near.lengths.max(initial=1) / (_BUCKETS - 2),
+        np.float32(_COST_BEYOND_REACH) * near.lengths.max(initial=1) / (_BUCKETS - 2),
     )
+    terrain = _Terrain(
+        chunks,
+        near,
+        class_map.labels.reshape(-1),
+        class_map.roles,
+        bool((class_map.roles == TAKEN).any()),
+        np.float32(np.inf if lowest > -DECODING_REACH else _COST_BEYOND_REACH),
+        np.float32(most_cost),
+    )
+    fronts = _Fronts(
+        class_map.indices,
+        costs,
+        np.where(is_inside, np.float32(0), np.float32(np.inf)),
+        np.arange(len(costs), dtype=np.int32),
+        np.full(len(costs), NONE, np.int32),
+        is_inside,
+    )
+    ends, entries = np.full((2, _BUCKETS), NONE), np.empty((2, len(chunks.rim)), np.int32)
+    fronts, meeting, cost = _grow(terrain, fronts, _Queue(float(width), *ends, *entries))
+    starts, weakest = fronts.source[meeting], np.exp(-_dearest(meeting, fronts))
     return CheapestPaths(
-        *_grow(
-            class_map.indices, costs, cells.of_node, cells.rim, cells.slots, labels,
-            class_map.roles, near, np.float32(beyond), np.float32(most_cost), float(width),
-        )
-    )  # fmt: skip
-
-
-@leaf
-def coordinates(voxel: int, shape: Integers) -> tuple[int, int, int]:
-    row, x = divmod(np.uint32(voxel), np.uint32(shape[2]))
-    z, y = divmod(np.uint32(row), np.uint32(shape[1]))
-    return as_int64(z), as_int64(y), as_int64(x)
-
-
-@leaf
-def _stays_within(z: int, y: int, x: int, move: int, near: Neighbours) -> bool:
-    moves, shape = near.moves, near.shape
-    return bool(
-        0 <= z + moves[move, 0] < shape[0]
-        and 0 <= y + moves[move, 1] < shape[1]
-        and 0 <= x + moves[move, 2] < shape[2]
+        chunks.of_node[starts],
+        fronts.voxel[starts],
+        cost,
+        weakest,
+        meeting,
+        fronts.voxel,
+        fronts.previous,
     )
 
 
 @kernel
-def _cells(
-    voxels: Indices,
-    inside: NDArray[np.bool_],
-    slots: Indices,
-    near: Neighbours,
-    block: Integers,
-    steps: NDArray[np.float64],
-) -> tuple[Indices, Indices, Integers, NDArray[np.float64], Indices]:
-    parent, on_rim = np.arange(len(voxels), dtype=np.int32), np.zeros(len(voxels), np.bool_)
-    across = [(np.int32(0), np.int32(0))][:0]
-    half = len(near.moves) // 2
-    for node in np.flatnonzero(inside):
-        z, y, x = coordinates(voxels[node], near.shape)
-        in_z, in_y, in_x = z % block[0], y % block[1], x % block[2]
-        last = _NONE
-        for move in range(len(near.moves)):
-            if not _stays_within(z, y, x, move, near):
-                continue
-            other = slots[voxels[node] + near.shifts[move]] - 1
-            if other == _NONE or not inside[other]:
-                on_rim[node] = True
-            elif move < half:
-                root = find_root(parent, other)
-                if (
-                    0 <= in_z + near.moves[move, 0] < block[0]
-                    and 0 <= in_y + near.moves[move, 1] < block[1]
-                    and 0 <= in_x + near.moves[move, 2] < block[2]
-                ):
-                    own = find_root(parent, as_int64(node))
-                    parent[max(own, root)] = min(own, root)
-                elif root != last:
-                    last = root
-                    across.append((np.int32(node), np.int32(root)))
-
-    of_node, count = np.full(len(voxels), _NONE, np.int32), 0
-    for node in np.flatnonzero(inside):  # A root precedes its tree.
-        is_root = parent[node] == node
-        of_node[node] = count if is_root else of_node[parent[node]]
-        count += is_root
-    moments = np.zeros((count, 4, 4))
-    for node in np.flatnonzero(inside):
-        z, y, x = coordinates(voxels[node], near.shape)
-        point = (1.0, z * steps[0], y * steps[1], x * steps[2])
-        for i in range(4):
-            for j in range(4):
-                moments[of_node[node], i, j] += point[i] * point[j]
-
-    component, pairs, found = np.arange(count, dtype=np.int32), np.empty(len(across), np.int64), 0
-    for first, second in across:
-        a, b = of_node[first], of_node[second]
-        pairs[found] = as_int64(min(a, b)) * count + max(a, b)
-        found += found == 0 or pairs[found] != pairs[found - 1]
-        a, b = find_root(component, a), find_root(component, b)
-        component[max(a, b)] = min(a, b)
-    count = 0
-    for cell in range(len(component)):
-        is_root = component[cell] == cell
-        component[cell] = count if is_root else component[component[cell]]
-        count += is_root
-    return of_node, component, pairs[:found], moments, np.flatnonzero(on_rim).astype(np.int32)
+def _grow(terrain: _Terrain, fronts: _Fronts, queue: _Queue) -> tuple[_Fronts, Indices, Floats]:
+    """Advance the fronts to their end, and make room whenever they run out of it."""
+    meetings = {as_int64(NONE): (np.float32(0), np.int32(0), np.int32(0))}
+    meetings.clear()
+    counters, room = np.zeros(5, np.int64), len(terrain.near.moves)
+    counters[_NODES] = len(fronts.voxel)
+    while not _advance(terrain, fronts, queue, meetings, counters):
+        if counters[_NODES] + room > len(fronts.voxel):
+            # Within the map's reach no node is added.
+            size = counters[_NODES] * (1 if terrain.beyond == np.inf else 2) + room
+            fronts = _Fronts(
+                _widened(fronts.voxel, size, 0),
+                _widened(fronts.cost, size, terrain.beyond),
+                _widened(fronts.distance, size, np.inf),
+                _widened(fronts.source, size, 0),
+                _widened(fronts.previous, size, NONE),
+                _widened(fronts.is_settled, size, False),
+            )
+        else:
+            size = 2 * counters[_ENTERED] + room
+            nodes, following = _widened(queue.nodes, size, 0), _widened(queue.following, size, 0)
+            queue = _Queue(queue.width, queue.heads, queue.tails, nodes, following)
+    meeting, cost = np.empty((len(meetings), 2), np.int32), np.empty(len(meetings), np.float32)
+    for row, (total, first, second) in enumerate(meetings.values()):
+        cost[row], meeting[row, 0], meeting[row, 1] = total, first, second
+    return fronts, meeting, cost
 
 
 @kernel
@@ -194,143 +163,145 @@ def _widened(array: NDArray[Any], size: int, filler: Any) -> NDArray[Any]:
     return wider
 
 
-@leaf
-def _squeezes_through(
-    start: int, move: int, near: Neighbours, labels: NDArray[Any], roles: NDArray[np.uint8]
+@kernel
+def _advance(
+    terrain: _Terrain, fronts: _Fronts, queue: _Queue, meetings: Meetings, counters: Integers
 ) -> bool:
-    """Whether a diagonal step, taken axis by axis from its earlier end, meets another class."""
-    if near.shifts[move] < 0:
-        start, move = start + near.shifts[move], len(near.moves) - 1 - move
+    """Step out from the rim, and then from each node as it is settled. False if room is short."""
+    near, rim, chunk_of = terrain.near, terrain.chunks.rim, terrain.chunks.of_node
+    while counters[_STARTED] < len(rim) or counters[_TAKEN] < counters[_ENTERED]:
+        room = min(len(fronts.voxel) - counters[_NODES], len(queue.nodes) - counters[_ENTERED])
+        if room < len(near.moves):
+            return False
+        if counters[_STARTED] < len(rim):
+            node = as_int64(rim[counters[_STARTED]])
+            counters[_STARTED] += 1
+        else:
+            node = _take(queue, counters)
+            if fronts.is_settled[node]:
+                continue
+        fronts.is_settled[node] = True
+        voxel, chunk = fronts.voxel[node], chunk_of[fronts.source[node]]
+        z, y, x = coordinates(voxel, near.shape)
+        last_chunk, last_cost = chunk, np.float32(0)
+        for move in range(len(near.moves)):
+            if not stays_within(z, y, x, move, near):
+                continue
+            other = terrain.chunks.slots[voxel + near.shifts[move]] - 1
+            ahead = terrain.beyond if other == NONE else fronts.cost[other]
+            step = near.lengths[move] * (fronts.cost[node] + ahead)
+            reached = fronts.distance[node] + np.float32(0.5) * step
+            if other == NONE or not fronts.is_settled[other]:
+                # The last node of a front may lie up to half a step past the middle of a path.
+                if reached - np.float32(0.25) * step <= terrain.most_cost / 2:
+                    _reach(terrain, fronts, queue, counters, node, move, reached)
+                continue
+            far, total = chunk_of[fronts.source[other]], reached + fronts.distance[other]
+            if far == chunk or fronts.previous[node] == NONE or total > terrain.most_cost:
+                continue
+            if (far == last_chunk and total >= last_cost) or _is_barred(terrain, voxel, move):
+                continue
+            last_chunk, last_cost = far, total
+            pair = as_int64(min(chunk, far)) << 32 | max(chunk, far)
+            if pair not in meetings or total < meetings[pair][0]:
+                meetings[pair] = (np.float32(total), np.int32(node), np.int32(other))
+    return True
+
+
+@leaf
+def _reach(
+    terrain: _Terrain,
+    fronts: _Fronts,
+    queue: _Queue,
+    counters: Integers,
+    node: int,
+    move: int,
+    distance: np.float32,
+) -> None:
+    """Lead the front of `node` to its neighbour, if that is the best way there so far."""
+    target, slots = fronts.voxel[node] + terrain.near.shifts[move], terrain.chunks.slots
+    other = slots[target] - 1
+    known = np.float32(np.inf) if other == NONE else fronts.distance[other]
+    if distance >= known or _is_barred(terrain, fronts.voxel[node], move):
+        return
+    if other == NONE:
+        other = counters[_NODES]
+        fronts.voxel[other], slots[target], counters[_NODES] = target, other + 1, other + 1
+    bucket = as_int64(np.float32(distance) / queue.width)
+    if known == np.inf or bucket != as_int64(known / queue.width):
+        _put(queue, counters, other, bucket % _BUCKETS)
+    fronts.distance[other], fronts.previous[other] = distance, node
+    fronts.source[other] = fronts.source[node]
+
+
+@leaf
+def _put(queue: _Queue, counters: Integers, node: int, bucket: int) -> None:
+    entry = counters[_ENTERED]
+    queue.nodes[entry], queue.following[entry] = node, NONE
+    if queue.heads[bucket] == NONE:
+        queue.heads[bucket] = entry
+    else:
+        queue.following[queue.tails[bucket]] = entry
+    queue.tails[bucket], counters[_ENTERED] = entry, entry + 1
+
+
+@leaf
+def _take(queue: _Queue, counters: Integers) -> int:
+    while queue.heads[counters[_LEVEL]] == NONE:
+        counters[_LEVEL] = (counters[_LEVEL] + 1) % _BUCKETS
+    entry = queue.heads[counters[_LEVEL]]
+    queue.heads[counters[_LEVEL]] = queue.following[entry]
+    counters[_TAKEN] += 1
+    return as_int64(queue.nodes[entry])
+
+
+@leaf
+def _is_barred(terrain: _Terrain, start: int, move: int) -> bool:
+    """Whether a step, taken axis by axis from its earlier end, meets another class."""
+    if not terrain.has_other_classes:
+        return False
+    near, labels, roles = terrain.near, terrain.labels, terrain.roles
+    end = start + near.shifts[move]
+    if end < start:
+        start, move = end, len(near.moves) - 1 - move
     after_x = start + near.moves[move, 2]
     after_y = after_x + near.moves[move, 1] * near.shape[2]
-    return bool(roles[labels[after_x]] == TAKEN or roles[labels[after_y]] == TAKEN)
+    return bool(
+        roles[labels[end]] == TAKEN
+        or roles[labels[after_x]] == TAKEN
+        or roles[labels[after_y]] == TAKEN
+    )
 
 
 @kernel
-def _grow(
-    voxels: Indices,
-    costs: Floats,
-    cell_of: Indices,
-    rim: Indices,
-    slots: Indices,
-    labels: NDArray[Any],
-    roles: NDArray[np.uint8],
-    near: Neighbours,
-    beyond: np.float32,
-    most_cost: np.float32,
-    width: float,
-) -> tuple[Indices, Indices, Floats, Indices, Indices, Indices]:
-    """No step is cheaper than `width`, so nodes within a bucket of that width need no sorting.
-
-    Taken first in, first out, they stay near each other in memory, as a heap's would not. The
-    buckets form a ring, and each is a list, linked through `following`.
-    """
-    count, has_others = len(voxels), bool((roles == TAKEN).any())
-    distance = np.where(cell_of == _NONE, np.float32(np.inf), np.float32(0))
-    source = np.arange(count, dtype=np.int32)  # The node of the mask that a front came from.
-    previous, settled = np.full(count, _NONE, np.int32), cell_of != _NONE
-    heads, tails = np.full(_BUCKETS, _NONE), np.full(_BUCKETS, _NONE)
-    queued, following = np.empty(len(rim), np.int32), np.empty(len(rim), np.int32)
-    best = {as_int64(_NONE): (np.float32(0), np.int32(0), np.int32(0))}
-    best.clear()
-    started, entered, taken, level = 0, 0, 0, 0
-    while started < len(rim) or taken < entered:
-        if started < len(rim):
-            node = rim[started]
-            started += 1
-        else:
-            while heads[level] == _NONE:
-                level = (level + 1) % _BUCKETS
-            node, heads[level] = queued[heads[level]], following[heads[level]]
-            taken += 1
-            if settled[node]:
-                continue
-            settled[node] = True
-        if count + len(near.moves) > len(voxels):
-            size = 2 * count + len(near.moves)
-            voxels, costs = _widened(voxels, size, 0), _widened(costs, size, beyond)
-            distance, source = _widened(distance, size, np.inf), _widened(source, size, 0)
-            previous, settled = _widened(previous, size, _NONE), _widened(settled, size, False)
-        if entered + len(near.moves) > len(queued):
-            size = 2 * entered + len(near.moves)
-            queued, following = _widened(queued, size, 0), _widened(following, size, 0)
-        voxel, cell = voxels[node], cell_of[source[node]]
-        z, y, x = coordinates(voxel, near.shape)
-        last_cell, last_cost = cell, np.float32(0)
-        for move in range(len(near.moves)):
-            if not _stays_within(z, y, x, move, near):
-                continue
-            target = voxel + near.shifts[move]
-            other = slots[target] - 1
-            step = near.lengths[move] * (costs[node] + (beyond if other < 0 else costs[other]))
-            reached = distance[node] + np.float32(0.5) * step
-            if other != _NONE and settled[other]:
-                far, total = cell_of[source[other]], reached + distance[other]
-                if far == cell or previous[node] == _NONE or total > most_cost:
-                    continue
-                if far == last_cell and total >= last_cost:
-                    continue
-                if has_others and _squeezes_through(voxel, move, near, labels, roles):
-                    continue
-                last_cell, last_cost = far, total
-                key = as_int64(min(cell, far)) << 32 | max(cell, far)
-                if key not in best or total < best[key][0]:
-                    best[key] = (np.float32(total), np.int32(node), np.int32(other))
-                continue
-            # The last node of a front may lie up to half a step past the middle of a path.
-            if reached - np.float32(0.25) * step > most_cost / 2 or reached == np.inf:
-                continue
-            if other != _NONE and reached >= distance[other]:
-                continue
-            if has_others and (
-                roles[labels[target]] == TAKEN
-                or _squeezes_through(voxel, move, near, labels, roles)
-            ):
-                continue
-            if other == _NONE:
-                other, voxels[count], slots[target] = count, target, count + 1
-                count += 1
-            bucket = as_int64(np.float32(reached) / width)
-            if distance[other] == np.inf or bucket != as_int64(distance[other] / width):
-                bucket %= _BUCKETS
-                queued[entered], following[entered] = other, _NONE
-                if heads[bucket] == _NONE:
-                    heads[bucket] = entered
-                else:
-                    following[tails[bucket]] = entered
-                tails[bucket] = entered
-                entered += 1
-            distance[other], source[other], previous[other] = reached, source[node], node
-
-    meeting, cost = np.empty((len(best), 2), np.int32), np.empty(len(best), np.float32)
-    cells, ends = np.empty_like(meeting), np.empty_like(meeting)
-    for row, (total, first, second) in enumerate(best.values()):
-        cost[row], meeting[row, 0], meeting[row, 1] = total, first, second
-        for side in range(2):
-            start = source[meeting[row, side]]
-            cells[row, side], ends[row, side] = cell_of[start], voxels[start]
-    return cells, ends, cost, meeting, voxels, previous
-
-
-@kernel
-def _trace(meeting: Indices, voxel: Indices, previous: Indices) -> Indices:
+def _trace(meeting: Indices, voxel: Integers, previous: Indices) -> Integers:
     path = [voxel[0]][:0]
     for node in meeting:
         path.reverse()
-        while node != _NONE:
+        while node != NONE:
             path.append(voxel[node])
             node = previous[node]
-    return np.array(path, np.int32)
+    return np.array(path, np.int64)
+
+
+@kernel
+def _dearest(meeting: Indices, fronts: _Fronts) -> Floats:
+    dearest = np.zeros(len(meeting), np.float32)
+    for row in range(len(meeting)):
+        for node in meeting[row]:
+            while node != NONE:
+                dearest[row], node = max(dearest[row], fronts.cost[node]), fronts.previous[node]
+    return dearest
 
 
 @kernel
 def _lengths(
     meeting: Indices,
-    voxel: Indices,
+    voxel: Integers,
     previous: Indices,
     shape: Integers,
-    spacing: NDArray[np.float64],
-) -> NDArray[np.float64]:
+    spacing: Doubles,
+) -> Doubles:
     lengths = np.zeros(len(meeting))
     for row in range(len(meeting)):
         path = _trace(meeting[row], voxel, previous)

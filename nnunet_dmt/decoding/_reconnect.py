@@ -12,20 +12,14 @@ from numpy.typing import ArrayLike, NDArray
 from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.documents import validate
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt.decoding._class_map import (
-    DECODING_REACH,
-    FREE,
-    TAKEN,
-    ClassMap,
-    Edit,
-    likelihood_of,
-)
+from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, TAKEN, ClassMap
 from nnunet_dmt.decoding._decoding import DEFAULT_DECODINGS, Decoding
+from nnunet_dmt.decoding._edits import Edit, best_suspects
 from nnunet_dmt.decoding._search import Searches
 from nnunet_dmt.metrics import as_mask, as_spacing
 
-MAX_VOXELS = 2**31 - 1
 _SUREST = 1e-7
 
 
@@ -96,22 +90,22 @@ def reconnect(
         raise DMTError(f"{foreign} has no effect on {structure}. Leave it out, or set structure.")
     decoding = validate(Decoding, dict(DEFAULT_DECODINGS[structure]) | given, "reconnect")
 
-    class_map = _class_map(values, spacing, avoid)
+    class_map = class_map_of(values, spacing, avoid)
     longest = math.inf if longest_bridge is None else longest_bridge
-    changes = Searches(class_map, ThreadBudget(usable_cpus())).changes(decoding, longest)
+    edits = Searches(class_map, ThreadBudget(usable_cpus())).edits(decoding, longest)
 
     def on_own_axes(edit: Edit) -> Edit:
         voxel = edit.voxel[-values.ndim :]
         return replace(edit, voxel=voxel, likelihood=float(values[voxel]))
 
     return Reconnection(
-        class_map.mask(changes).reshape(values.shape),
-        [on_own_axes(edit) for edit in changes.edits],
-        [on_own_axes(place.edit) for place in changes.left_open],
+        class_map.mask(edits).reshape(values.shape),
+        [on_own_axes(edit) for edit in edits if edit.is_applied],
+        [on_own_axes(edit) for edit in best_suspects(edits)],
     )
 
 
-def _class_map(
+def class_map_of(
     values: NDArray[Any], spacing: Sequence[float] | None, avoid: ArrayLike | None
 ) -> ClassMap:
     if values.ndim not in (2, 3) or values.dtype.kind not in "buif" or not values.size:
@@ -119,11 +113,9 @@ def _class_map(
             f"The likelihood is {values.dtype} of shape {values.shape}. Give one class's (Y, X) or "
             "(Z, Y, X) numbers."
         )
-    if values.size > MAX_VOXELS:
-        raise DMTError(f"The likelihood has over {MAX_VOXELS:,} voxels. Crop it.")
     steps = as_spacing(spacing, values.ndim)
-    flat, lowest = values.reshape(-1), likelihood_of(-DECODING_REACH)
-    indices = np.flatnonzero(flat > lowest).astype(np.int32)
+    flat, lowest = values.reshape(-1), float(sigmoid(-DECODING_REACH))
+    indices = np.flatnonzero(flat > lowest)
     near = flat[indices].astype(np.float64)
     if not flat.min() >= 0 or near.max(initial=0) > 1:
         raise DMTError(
@@ -141,4 +133,5 @@ def _class_map(
     near = near.clip(max=1 - _SUREST)
     margins = np.log(near / (1 - near)).astype(np.float32)
     finest = float(steps[np.array(values.shape) > 1].min(initial=steps.max()))
-    return ClassMap(labels, roles, indices, margins, (finest, *map(float, steps))[-3:], finest)
+    sizes = (finest, *map(float, steps))[-3:]
+    return ClassMap(labels, roles, indices, margins, sizes, finest, sizes)

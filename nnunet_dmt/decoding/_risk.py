@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel
 
-from nnunet_dmt._support.types import Floats, Indices
-from nnunet_dmt.decoding._class_map import ClassMap, Edit, likelihood_of
-from nnunet_dmt.metrics import component_runs
+from nnunet_dmt._support.odds import sigmoid
+from nnunet_dmt.decoding._class_map import DOUBTFUL_MARGIN, ClassMap
+from nnunet_dmt.decoding._edits import Edit
 
 # Chosen on validation cases of retinas and membranes, clean and degraded.
 _DOUBT_WEIGHT, _APART_WEIGHT, _SHARE_WEIGHT = 3.3, 0.5, 0.7
@@ -28,16 +28,17 @@ class Signs(BaseModel):
     share: float
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], indices: Indices, margins: Floats) -> "Signs":
-        """From the voxels whose margins are above -REACH."""
-        likelihood, mask = 0.5 + 0.5 * np.tanh(0.5 * margins), np.zeros(shape, np.bool_)
-        mask.reshape(-1)[indices[margins > 0]] = True
-        sizes = component_runs(mask).sizes
+    def of(cls, class_map: ClassMap) -> "Signs | None":
+        """None if the class is nowhere near."""
+        margins = class_map.margins
+        if not len(likelihood := sigmoid(margins[margins > -DOUBTFUL_MARGIN])):
+            return None
+        sizes = np.bincount(class_map.pieces(class_map.indices[margins > 0]))
         total = max(int(sizes.sum()), 1)
         return cls(
             doubt=round(float(np.minimum(likelihood, 1 - likelihood).sum() / likelihood.sum()), 5),
             apart=round(1 - float(((sizes / total) ** 2).sum()), 5),
-            share=int(sizes.sum()) / mask.size,
+            share=int(sizes.sum()) / class_map.labels.size,
         )
 
     def risk(self, usual: "Signs | None" = None) -> float:
@@ -46,7 +47,7 @@ class Signs(BaseModel):
         usual = usual or Signs(doubt=0.2, apart=0.2, share=0)
         odds += _DOUBT_WEIGHT * _log_ratio(self.doubt, usual.doubt, 0.01)
         odds += _APART_WEIGHT * _log_ratio(self.apart, usual.apart, 0.1)
-        return likelihood_of(odds)
+        return float(sigmoid(odds))
 
 
 class Mending(BaseModel):
@@ -63,11 +64,11 @@ class Mending(BaseModel):
     size: int
 
     @classmethod
-    def of(cls, class_map: ClassMap, edits: Sequence[Edit]) -> "Mending":
+    def of(cls, edits: Sequence[Edit], size: int) -> "Mending":
         return cls(
-            joins=sum(edit.kind in ("bridge", "wall") for edit in edits),
+            joins=sum(edit.joins for edit in edits if edit.is_applied),
             voxels=sum(abs(edit.voxels) for edit in edits if edit.kind != "threshold"),
-            size=int(np.count_nonzero(class_map.margins > 0)),
+            size=size,
         )
 
     @property

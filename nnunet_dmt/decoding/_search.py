@@ -3,8 +3,9 @@
 import math
 
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt.decoding._class_map import Changes, ClassMap
+from nnunet_dmt.decoding._class_map import ClassMap
 from nnunet_dmt.decoding._decoding import Decoding
+from nnunet_dmt.decoding._edits import Edit
 from nnunet_dmt.decoding._sheets import SheetSearch
 from nnunet_dmt.decoding._tubes import TubeSearch
 
@@ -16,10 +17,10 @@ class Searches:
         self._map, self._threads, self._most_cost = class_map, threads, most_cost
         self._latest: tuple[object, TubeSearch | SheetSearch] | None = None
 
-    def changes(self, decoding: Decoding, longest_bridge: float = math.inf) -> Changes:
-        """Calls in a row with one method and threshold are the cheapest."""
+    def edits(self, decoding: Decoding, longest_bridge: float = math.inf) -> list[Edit]:
+        """With the suspects. Calls in a row with one method and threshold are the cheapest."""
         if not len(self._map.indices):
-            return Changes(self._map.indices, [], [], [])
+            return []
         if longest_bridge < math.inf and decoding.threshold < 0.5:
             # A lower threshold would close gaps of any length.
             decoding = decoding.model_copy(update={"threshold": 0.5})
@@ -31,4 +32,4 @@ class Searches:
                 self._latest = key, SheetSearch(self._map, self._threads)
             else:
                 self._latest = key, TubeSearch(self._map, decoding.threshold, most_cost)
-        return self._latest[1].changes(decoding, longest_bridge)
+        return self._latest[1].edits(decoding, longest_bridge)

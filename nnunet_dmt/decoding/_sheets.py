@@ -12,12 +12,22 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.odds import log_odds
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt._support.types import Indices
-from nnunet_dmt.decoding._class_map import TAKEN, Changes, ClassMap, LeftOpen, grouped, margin_of
+from nnunet_dmt._support.types import Indices, Integers
+from nnunet_dmt.decoding._class_map import TAKEN, ClassMap, grouped
 from nnunet_dmt.decoding._decoding import Decoding, too_small
+from nnunet_dmt.decoding._edits import NO_VOXELS, Edit, best_suspects
 from nnunet_dmt.decoding._regions import RegionGraph
-from nnunet_dmt.morse import Field, components, runs_between, runs_of, watershed, without_flat_axes
+from nnunet_dmt.morse import (
+    MAX_POSITIONS,
+    Field,
+    components,
+    runs_between,
+    watershed,
+    without_flat_axes,
+)
 
 PIT_PERSISTENCE = 0.02
 
@@ -28,9 +38,16 @@ class SheetSearch:
     def __init__(self, class_map: ClassMap, threads: ThreadBudget) -> None:
         self._map = class_map
         shape = without_flat_axes(class_map.shape)
-        self._field = field = Field.sparse(shape, class_map.indices, class_map.margins)
+        if math.prod(size + 2 for size in shape) > MAX_POSITIONS:
+            raise DMTError(
+                f"it has {class_map.labels.size:,} voxels, and sheets are decoded in "
+                f"{MAX_POSITIONS:,} at most. Crop it, or predict with --no-reconnect."
+            )
+        indices = class_map.indices.astype(np.int32)
+        self._field = field = Field.sparse(shape, indices, class_map.margins)
         self._shed = shed = watershed(field, PIT_PERSISTENCE, threads)
-        self._voxels, self._levels = field.image_indices(shed.position), field.levels(shed.position)
+        self._voxels = field.image_indices(shed.position).astype(np.int64)
+        self._levels = field.levels(shed.position)
         steps = [
             step for step, size in zip(class_map.steps, class_map.shape, strict=True) if size > 1
         ]
@@ -38,8 +55,9 @@ class SheetSearch:
             class_map.steps.prod() / np.array([*steps[::-1], 1.0, 1.0])[shed.direction // 2]
         )
 
-    def changes(self, decoding: Decoding, longest_bridge: float = math.inf) -> Changes:
-        class_map, shed, threshold = self._map, self._shed, margin_of(decoding.threshold)
+    def edits(self, decoding: Decoding, longest_bridge: float = math.inf) -> list[Edit]:
+        """With the walls that were left open."""
+        class_map, shed, threshold = self._map, self._shed, log_odds(decoding.threshold)
         inside = class_map.margins > threshold
         rooms = np.bincount(
             shed.basin[self._field.heights <= threshold],
@@ -55,41 +73,41 @@ class SheetSearch:
         graph.merge_smaller_than(decoding.min_size)
         walls = np.unique(self._voxels[self._parts(graph.regions()) & leaking])
 
-        additions, left_open = [], []
-        for leak in self._pieces(walls):
-            edit = class_map.edit("wall", leak, len(leak))
-            if edit.length <= longest_bridge:
-                additions.append((edit, leak))
-            else:
-                left_open.append(LeftOpen(edit.likelihood, replace(edit, voxels=0), None))
-        for leak in self._pieces(np.setdiff1d(self._voxels[possible], walls)):
-            edit = class_map.edit("wall", leak, 0)
-            left_open.append(LeftOpen(edit.likelihood, edit, None))
+        def is_short(voxels: Integers) -> bool:
+            return class_map.across(voxels, class_map.spacing) <= longest_bridge
 
-        mask = np.sort(np.concatenate([class_map.indices[inside], *(v for _, v in additions)]))
+        leaks = self._pieces(walls)
+        closed = [leak for leak in leaks if is_short(leak)]
+        unclosed = [leak for leak in leaks if not is_short(leak)]
+        unclosed += self._pieces(np.setdiff1d(self._voxels[possible], walls))
+
+        mask = np.sort(np.concatenate([class_map.indices[inside], *closed]))
         smallest = decoding.min_size / class_map.voxel_size
         specks = self._pieces(mask, smallest)
-        is_speck = np.isin(mask, np.concatenate([mask[:0], *specks]))
-        additions = [a for a in additions if not is_speck[np.searchsorted(mask, a[1][0])]]
-        for hole in self._holes(mask[~is_speck], smallest):
-            edit = class_map.edit("filling", hole, len(hole))
-            if edit.length <= longest_bridge:
-                additions.append((edit, hole))
-        return class_map.changes(inside, additions, specks, left_open)
+        is_speck = np.isin(mask, np.concatenate([NO_VOXELS, *specks]))
+        closed = [leak for leak in closed if not is_speck[np.searchsorted(mask, leak[0])]]
+        edits = [class_map.edit("wall", leak) for leak in closed]
+        wall_at = {voxel: edit.id for edit in edits for voxel in edit.indices.tolist()}
+        faces = np.outer((1, -1), np.cumprod((1, *class_map.shape[:0:-1]))).ravel()
+        for hole in filter(is_short, self._holes(mask[~is_speck], smallest)):
+            around = {wall_at.get(voxel, "") for voxel in (hole[:, None] + faces).ravel().tolist()}
+            rests_on = tuple(sorted(around - {""}))
+            edits.append(replace(class_map.edit("filling", hole), rests_on=rests_on))
+        suspects = (class_map.edit("wall", leak) for leak in unclosed)
+        edits += class_map.edits_towards(inside, specks)
+        return edits + best_suspects(wall.left_open(wall.likelihood) for wall in suspects)
 
     def _parts(self, regions: Indices) -> NDArray[np.bool_]:
         sides = regions[self._shed.sides]
         return np.asarray(sides[:, 0] != sides[:, 1])
 
-    def _pieces(self, voxels: Indices, below: float | None = None) -> list[Indices]:
-        """The components of some of the map's voxels; with `below`, those that are too small."""
-        assert self._field.land is not None
-        runs = runs_of(self._field.land[np.searchsorted(self._map.indices, voxels)])
-        piece = np.repeat(components(self._field, runs, full=True), runs[:, 1] - runs[:, 0])
+    def _pieces(self, voxels: Integers, below: float | None = None) -> list[Integers]:
+        """The components of the ascending `voxels`; with `below`, those that are too small."""
+        piece = self._map.pieces(voxels)
         small = slice(None) if below is None else too_small(np.bincount(piece), below)[piece]
         return grouped(voxels[small], piece[small])
 
-    def _holes(self, mask: Indices, below: float) -> Iterator[Indices]:
+    def _holes(self, mask: Integers, below: float) -> Iterator[Integers]:
         """The small components of the background that the mask encloses, free of other classes."""
         field, class_map = self._field, self._map
         assert field.land is not None
@@ -99,7 +117,7 @@ class SheetSearch:
         runs, piece, lengths = runs[small], piece[small], lengths[small]
         offsets = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
         positions = (np.repeat(runs[:, 0], lengths) + offsets).astype(np.int32)
-        voxels, piece = field.image_indices(positions), np.repeat(piece, lengths)
+        voxels, piece = field.image_indices(positions).astype(np.int64), np.repeat(piece, lengths)
         at_the_edge = np.isnan(field.heights[positions[:, None] + field.steps]).any(axis=1)
         taken = class_map.roles[class_map.labels.reshape(-1)[voxels]] == TAKEN
         fillable = ~np.isin(piece, piece[at_the_edge | taken])

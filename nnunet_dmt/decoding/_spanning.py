@@ -6,6 +6,7 @@ pruned from its leaves: a branch stays if what it brings is worth more than its 
 """
 
 import heapq
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,9 +28,9 @@ def span_forest(
     touching: Indices,
     centres: Doubles,
 ) -> NDArray[np.uint8]:
-    """The role of each bridge, given as rows of two cells, the cheapest first."""
+    """The role of each bridge, given as rows of two chunks, the cheapest first."""
     parent = np.arange(len(component), dtype=np.int32)
-    # Each cell's links, as a chain through `following`.
+    # Each chunk's links, as a chain through `following`.
     latest = np.full(len(component), -1, np.int32)
     target = np.empty(2 * (len(touching) + len(bridges)), np.int32)
     following, links = np.empty_like(target), 0
@@ -75,11 +76,11 @@ def _is_far(
     queue, touched = [(0.0, as_int64(start))], [as_int64(start)]
     distance[start] = 0
     while len(queue) and distance[goal] > limit:
-        cell = heapq.heappop(queue)[1]
-        link = latest[cell]
+        chunk = heapq.heappop(queue)[1]
+        link = latest[chunk]
         while link >= 0:
             other = as_int64(target[link])
-            reached = distance[cell] + _apart(centres, cell, other)
+            reached = distance[chunk] + _apart(centres, chunk, other)
             estimate = reached + _apart(centres, other, goal)
             if reached < distance[other] and estimate <= limit:
                 distance[other] = reached
@@ -87,8 +88,8 @@ def _is_far(
                 heapq.heappush(queue, (estimate, other))
             link = following[link]
     is_far = distance[goal] > limit
-    for cell in touched:
-        distance[cell] = np.inf
+    for chunk in touched:
+        distance[chunk] = np.inf
     return bool(is_far)
 
 
@@ -129,3 +130,20 @@ def trees_of(edges: Indices, nodes: int) -> Indices:
     for node in range(nodes):
         parent[node] = find_root(parent, node)
     return parent
+
+
+def ways_from_the_largest(edges: Indices, sizes: NDArray[Any]) -> Indices:
+    """For each node of a forest, the edge that leads to it from its tree's largest; else -1."""
+    links: dict[int, list[tuple[int, int]]] = {}
+    for edge, (a, b) in enumerate(edges.tolist()):
+        links.setdefault(a, []).append((edge, b))
+        links.setdefault(b, []).append((edge, a))
+    ways = np.full(len(sizes), -1, np.int32)
+    for root in sorted(links, key=lambda node: -sizes[node]):
+        reached = [root]
+        while reached:
+            for edge, node in links.pop(reached.pop(), ()):
+                if node in links:
+                    ways[node] = edge
+                    reached.append(node)
+    return ways

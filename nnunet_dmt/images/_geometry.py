@@ -1,4 +1,4 @@
-"""Grids: comparing them, and turning them to and from RAS."""
+"""Grids: comparing them, and turning them to RAS."""
 
 from dataclasses import replace
 from itertools import product
@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.images._image import Image, describe_shape, describe_spacing
+from nnunet_dmt.images._grid import Grid, describe_shape, describe_spacing
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._uneven import on_even_grid, on_source_slices
 
 # Headers round positions to float32 or to a few decimals; real mismatches are far larger.
@@ -16,50 +17,19 @@ _TOLERANCE_IN_VOXELS = 0.1
 _SPACING_TOLERANCE = 1e-3
 
 
-def to_ras(image: Image) -> Image:
-    """A view whose x, y and z run as nearly as they can to the right, front and top.
+def turn_to_ras(grid: Grid) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The axes to flip, and those that then become z, y and x; each counted from 0 for z.
 
-    Axes are only swapped and flipped. Planes and images with no orientation stay as they are.
-    Unevenly spaced slices are first resampled.
+    After that, x, y and z run as nearly as they can to the right, front and top. Planes and grids
+    with no orientation stay as they are.
     """
-    image = on_even_grid(image)
-    if image.affine is None or image.is_plane:
-        return image
-    from nibabel.orientations import inv_ornt_aff, io_orientation
-
-    flips, order = _steps_to_ras(image.affine)
-    z, y, x = (image.spacing[axis] for axis in order)
-    return replace(
-        image,
-        array=np.moveaxis(np.flip(image.array, flips), order, (-3, -2, -1)),
-        spacing=(z, y, x),
-        affine=image.affine @ inv_ornt_aff(io_orientation(image.affine), image.shape[::-1]),
-        header=None,
-    )
-
-
-def from_ras(array: NDArray[Any], original: Image) -> NDArray[Any]:
-    """A view of `array` (..., Z, Y, X), which lies on `to_ras(original)`, on `original`'s grid."""
-    if original.affine is None or original.is_plane:
-        return array
-    flips, order = _steps_to_ras(original.affine)
-    return on_source_slices(np.flip(np.moveaxis(array, (-3, -2, -1), order), flips), original)
-
-
-def axes_in_ras(image: Image) -> tuple[int, ...]:
-    """The image's axes, from 0 for z, that become the z, y and x of `to_ras(image)`."""
-    if image.affine is None or image.is_plane:
-        return (0, 1, 2)
-    return tuple(axis + 3 for axis in _steps_to_ras(image.affine)[1])
-
-
-def _steps_to_ras(affine: NDArray[np.float64]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The array axes to flip, and those that then become z, y and x; counted from the end."""
+    if grid.affine is None or grid.is_plane:
+        return (), (0, 1, 2)
     from nibabel.orientations import io_orientation
 
-    targets, signs = io_orientation(affine).T
-    flips = tuple(-1 - axis for axis in range(3) if signs[axis] < 0)
-    return flips, tuple(-1 - int(axis) for axis in np.argsort(targets)[::-1])
+    targets, signs = io_orientation(grid.affine).T
+    flips = tuple(2 - axis for axis in range(3) if signs[axis] < 0)
+    return flips, tuple(2 - int(axis) for axis in np.argsort(targets)[::-1])
 
 
 def onto_grid(labels: Image, image: Image, *, by_shape: bool = False) -> Image:
@@ -216,8 +186,9 @@ def is_sheared(affine: NDArray[np.float64]) -> bool:
     return not np.allclose(directions.T @ directions, np.eye(3), atol=1e-3)
 
 
-def affine_or_default(image: Image) -> NDArray[np.float64]:
-    if image.affine is not None:
-        return image.affine
-    z, y, x = image.spacing
-    return np.diag([x, y, 1.0 if image.is_plane else z, 1.0])
+def affine_or_default(grid: Grid) -> NDArray[np.float64]:
+    """For formats that cannot do without one."""
+    if grid.affine is not None:
+        return grid.affine
+    z, y, x = grid.spacing
+    return np.diag([x, y, 1.0 if grid.is_plane else z, 1.0])

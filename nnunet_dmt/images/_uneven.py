@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nnunet_dmt.images._grid import Grid
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_room
 
@@ -23,15 +24,27 @@ RESAMPLED = "Resampled from unevenly spaced slices."
 _MAX_REFINEMENT = 4
 
 
+def even_grid(grid: Grid) -> Grid:
+    if grid.slice_offsets is None:
+        return grid.grid
+    step = even_step(grid)
+    return replace(
+        grid.grid,
+        shape=(round(grid.slice_offsets[-1] / step) + 1, *grid.shape[1:]),
+        spacing=(grid.spacing[0] * step, *grid.spacing[1:]),
+        affine=None if grid.affine is None else grid.affine * (1, 1, step, 1),
+        slice_offsets=None,
+    )
+
+
 def on_even_grid(image: Image) -> Image:
     """Intensities are interpolated linearly, and labels come from the nearest slice."""
     if image.slice_offsets is None:
         return image
-    offsets = np.array(image.slice_offsets)
-    step = even_step(image)
-    shape = (len(image.array), round(offsets[-1] / step) + 1, *image.shape[1:])
+    even = even_grid(image)
+    shape = (len(image.array), *even.shape)
     require_room(image.path or Path(), shape, image.array.itemsize)
-    places = np.interp(np.arange(shape[1]) * step, offsets, np.arange(len(offsets)))
+    places = source_slice_at(np.arange(shape[1], dtype=float), image)
     if image.is_labels:
         voxels = image.array[:, places.round().astype(int)]
     else:
@@ -43,31 +56,31 @@ def on_even_grid(image: Image) -> Image:
     return replace(
         image,
         array=voxels,
-        spacing=(image.spacing[0] * step, *image.spacing[1:]),
-        affine=None if image.affine is None else image.affine * (1, 1, step, 1),
+        spacing=even.spacing,
+        affine=even.affine,
         slice_offsets=None,
         header=None,
     ).noting(RESAMPLED)
 
 
-def on_source_slices(array: NDArray[Any], image: Image) -> NDArray[Any]:
-    """From `array` (..., Z, Y, X) on `on_even_grid(image)`, the plane nearest to each slice."""
-    if image.slice_offsets is None:
+def on_source_slices(array: NDArray[Any], grid: Grid) -> NDArray[Any]:
+    """From `array` (..., Z, Y, X) on `even_grid(grid)`, the plane nearest to each slice."""
+    if grid.slice_offsets is None:
         return array
-    nearest = np.divide(image.slice_offsets, even_step(image)).round().astype(int)
+    nearest = np.divide(grid.slice_offsets, even_step(grid)).round().astype(int)
     return array.take(nearest, axis=-3)
 
 
-def source_slice_at(z: NDArray[np.float64], image: Image) -> NDArray[np.float64]:
-    """Coordinates along z of `on_even_grid(image)` as slice indices of `image`, not rounded."""
-    if image.slice_offsets is None:
+def source_slice_at(z: NDArray[np.float64], grid: Grid) -> NDArray[np.float64]:
+    """Coordinates along z of `even_grid(grid)` as slice indices of `grid`, not rounded."""
+    if grid.slice_offsets is None:
         return z
-    return np.asarray(np.interp(z * even_step(image), image.slice_offsets, range(image.shape[0])))
+    return np.asarray(np.interp(z * even_step(grid), grid.slice_offsets, range(grid.shape[0])))
 
 
-def even_step(image: Image) -> float:
-    """The grid's step, as a share of the image's mean step."""
-    steps = np.diff(image.offsets)
+def even_step(grid: Grid) -> float:
+    """The even grid's step, as a share of the mean step."""
+    steps = np.diff(grid.offsets)
     finest_repeated = np.maximum(steps[1:], steps[:-1]).min()
     wanted = float(max(steps.min(), finest_repeated / _MAX_REFINEMENT))
     # The slack keeps rounded positions from adding a plane.

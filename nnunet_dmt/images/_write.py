@@ -5,19 +5,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.atomic import atomic_file
-from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.images._geometry import is_sheared
+from nnunet_dmt._support.atomic import atomic_file, failed_write
+from nnunet_dmt._support.errors import DMTError, PassingError
+from nnunet_dmt.images._geometry import affine_or_default, is_sheared
+from nnunet_dmt.images._grid import Grid
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import compact
 from nnunet_dmt.images._uneven import on_even_grid
-from nnunet_dmt.images.formats import ENDINGS, ending_of, write_file
+from nnunet_dmt.images.formats import ENDINGS, ending_of, read_file, write_file
 
 SegmentValues = Mapping[str, int | Sequence[int]]
 
 _WRITABLE = [ending for ending, (_, output) in ENDINGS.items() if ending == output]
+_PLACING = ("nifti", "itk")  # These formats give every image an orientation.
 
 
 class NoValidSegError(DMTError):
@@ -83,6 +86,8 @@ def _write(image: Image, path: Path) -> list[str]:
     even = on_even_grid(image)
     with atomic_file(path) as partial:
         write_file(even, partial, ending)
+        if not _holds(partial, even):
+            raise failed_write(partial)
 
     notes = []
     if even is not image:
@@ -90,9 +95,46 @@ def _write(image: Image, path: Path) -> list[str]:
             f"This format needs an even grid, so its {image.shape[0]} slices were resampled to "
             f"{even.shape[0]}, {even.spacing[0]:.3g} mm apart."
         )
+    if image.is_labels and image.orientation and kind not in _PLACING:
+        notes.append(
+            "This format cannot record where the image lies, so a viewer shows it apart from the "
+            "image, and from points and curves. NIfTI, NRRD and MHA can."
+        )
     if image.affine is not None and is_sheared(image.affine) and kind in ("tiff", "picture"):
         notes.append(
             "This format cannot record that the grid is sheared, so shapes in it are skewed. "
             "NIfTI, NRRD and MHA can."
         )
     return notes
+
+
+def _holds(path: Path, image: Image) -> bool:
+    """SimpleITK, for one, raises nothing when the disk is full."""
+    try:
+        found = read_file(path, None, image.is_labels, alone=True).array
+    except PassingError:
+        raise
+    except DMTError:
+        return False
+    # A format may order the axes in its own way, but its values must all be there.
+    return found.size == image.array.size and (
+        np.array_equal(found, image.array, equal_nan=found.dtype.kind == "f")
+        or np.array_equal(np.sort(found, None), np.sort(image.array, None))
+    )
+
+
+def grid_in_viewers(image: Image) -> Grid:
+    """3D Slicer may read a NIfTI's header otherwise than we do."""
+    if image.format != "nifti" or image.header is None:
+        return image.grid
+    from nnunet_dmt.images.formats import viewer_affine
+
+    return replace(image.grid, viewer_affine=viewer_affine(image.header))
+
+
+def grid_of_labels(like: Image, name: str) -> Grid:
+    """The grid on which positions lie within the labels that `write_labels` writes as `name`."""
+    kind = ENDINGS[ending_of(Path(name))][0]
+    if kind == like.format == "nifti" and like.header is not None:
+        return grid_in_viewers(like)
+    return replace(like.grid, affine=affine_or_default(like)) if kind in _PLACING else like.grid

@@ -39,8 +39,8 @@ def image_from_array(
     z, y, x = map(float, (999 * sizes.max(), *sizes)[-3:])
     return Image(
         voxels[:, None] if axes == 2 else voxels,
-        (z, y, x),
-        matrix,
+        spacing=(z, y, x),
+        affine=matrix,
         is_plane=axes == 2,
         spacing_source="assumed" if spacing is None and matrix is None else "option",
     )

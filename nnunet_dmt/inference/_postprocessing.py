@@ -1,13 +1,12 @@
 """nnU-Net's postprocessing, and its bearing on the edits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Labels
 from nnunet_dmt.bundles import KeepLargest
-from nnunet_dmt.inference._reconnection import ClassResult
 
 
 def keep_largest(labels: Labels, step: KeepLargest) -> None:
@@ -25,11 +24,10 @@ def keep_largest(labels: Labels, step: KeepLargest) -> None:
 def postprocess_edited(
     labels: Labels,
     unedited: Labels,
-    classes: Mapping[str, ClassResult],
     steps: Sequence[KeepLargest],
     is_locked: NDArray[np.bool_],
-) -> dict[str, ClassResult]:
-    """Apply the steps to both in place. Returns `classes` without the edits that they undid.
+) -> NDArray[np.bool_]:
+    """Apply the steps to both in place. Returns where they undid an edit.
 
     Bridges can change which component is the largest. What nnU-Net would keep stays all the same,
     and labels that are locked, by value, stay as nnU-Net has them.
@@ -42,5 +40,4 @@ def postprocess_edited(
         (labels != edited) & (edited == unedited) | is_locked[labels] | is_locked[unedited]
     )
     labels[as_unedited] = unedited[as_unedited]
-    undone = (labels == unedited) & (edited != plain)
-    return {name: own.without(lambda edit: undone[edit.voxel]) for name, own in classes.items()}
+    return np.asarray((labels == unedited) & (edited != plain))

@@ -13,8 +13,8 @@ from nnunet_dmt.bundles import Bundle, load_bundle
 from nnunet_dmt.decoding import Decoding
 from nnunet_dmt.images import ReadOptions, write_labels
 from nnunet_dmt.inference._arrays import image_from_array
+from nnunet_dmt.inference._editing import DecodingPlan
 from nnunet_dmt.inference._pipeline import Pipeline
-from nnunet_dmt.inference._reconnection import DecodingPlan
 from nnunet_dmt.inference._results import Prediction
 from nnunet_dmt.inference.backends import candidate_runtimes
 from nnunet_dmt.inference.ensembles import StageFiles, load_ensembles
@@ -81,7 +81,7 @@ class Predictor:
                 f"{self.bundle.path} holds no postprocessing. Run "
                 "nnUNetv2_find_best_configuration, and export again with --postprocessing FILE."
             )
-        self._folds = self._chosen_folds(folds)
+        self._folds, self._postprocess = self._chosen_folds(folds), postprocess
         ensembles, self._runtime, warnings = load_ensembles(
             [self._stage_files(number) for number in range(len(model.stages))],
             candidate_runtimes(model.network_format, device, backend, precision, threads),
@@ -90,8 +90,8 @@ class Predictor:
         decodings: dict[str, Decoding | None] = {} if reconnect is False else {**model.decoding}
         if reconnect and self.bundle.manifest.fit is None:
             decodings = dict.fromkeys(model.classes)
-        plan = DecodingPlan(decodings)
-        self.pipeline = Pipeline(self.bundle, ensembles, mirror, step_size, postprocess, plan)
+        plan = DecodingPlan(decodings, postprocessing=(postprocess and model.postprocessing) or ())
+        self.pipeline = Pipeline(self.bundle, ensembles, mirror, step_size, plan)
         self.warnings = tuple(warnings)
 
     @property
@@ -108,7 +108,7 @@ class Predictor:
             "folds": list(self._folds),
             "mirror": self.pipeline.mirror,
             "step_size": self.pipeline.step_size,
-            "postprocess": self.pipeline.postprocess,
+            "postprocess": self._postprocess,
             "backend": self._runtime.backend,
             "device": self.device.partition(":")[0],
             "precision": self._runtime.precision,

@@ -1,4 +1,4 @@
-"""From an image to a network's input: crop, normalise, resample, in nnU-Net's order."""
+"""A network's input: normalise and resample the box, in nnU-Net's order."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,37 +6,27 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Floats, Labels
 from nnunet_dmt.bundles import Normalization, Stage
-from nnunet_dmt.inference._grids import Box, Grid
+from nnunet_dmt.inference._view import Sampling
 
 _SMALLEST_DIVISOR = 1e-8
-
-
-def nonzero_box(channels: NDArray[np.generic]) -> Box:
-    """The box around the voxels that are nonzero in any channel; everything, if there are none."""
-    mask = _any_of(channels)
-    footprint = _any_of(mask)
-    profiles = map(
-        np.asarray, (mask.any(axis=(1, 2)), footprint.any(axis=1), footprint.any(axis=0))
-    )
-    return tuple(slice(int(p.argmax()), len(p) - int(p[::-1].argmax())) for p in profiles)
 
 
 def network_input(
     cropped: NDArray[np.generic],
     stage: Stage,
-    grid: Grid,
+    sampling: Sampling,
     previous: Labels | None,
     foreground_labels: list[int],
 ) -> Floats:
     """The channels on the network's grid; in a cascade, also the `previous` labels, one-hot."""
     masked = any(spec.scheme == "masked_zscore" for spec in stage.normalization)
-    inside = _filled(_any_of(cropped)) if masked or previous is not None else None
+    inside = _filled(np.asarray(cropped.any(axis=0))) if masked or previous is not None else None
     if previous is not None and inside is not None:
         inside |= previous > 0
 
     extra = [] if previous is None else foreground_labels
-    data = np.empty((len(cropped) + len(extra), *grid.network_shape), np.float32)
-    resampler = grid.to_network(stage.image_resampling)
+    data = np.empty((len(cropped) + len(extra), *sampling.network_shape), np.float32)
+    resampler = sampling.to_network(stage.image_resampling)
     for index, spec in enumerate(stage.normalization):
         values = cropped[index].astype(np.float32, order="C")
         _normalize(values, spec, inside)
@@ -44,14 +34,10 @@ def network_input(
     if previous is not None and inside is not None:
         # What lies outside is a label of its own, which competes with the others.
         labels = np.where(inside, previous, np.int32(-1)).astype(np.int32, copy=False)
-        labels = grid.to_network(stage.label_resampling).labels(labels)
+        labels = sampling.to_network(stage.label_resampling).labels(labels)
         for index, label in enumerate(extra, start=len(cropped)):
             data[index] = labels == label
     return data
-
-
-def _any_of(layers: NDArray[np.generic]) -> NDArray[np.bool_]:
-    return np.asarray(layers.any(axis=0))
 
 
 def _filled(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -20,7 +20,8 @@ class Prediction:
             or for a model of regions, each region.
         warnings: Doubts about this case, in sentences for the user.
         timings: Seconds spent on "preprocess", "network" and "resample".
-        edits: By class, what reconnecting changed. Lengths are in millimetres.
+        edits: By class, what reconnecting changed. Lengths are in millimetres, or in voxels
+            if no voxel size was given.
         unedited: The labels before that, if any class was reconnected.
     """
 

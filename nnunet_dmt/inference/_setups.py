@@ -20,8 +20,7 @@ from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference._pipeline import Pipeline
 from nnunet_dmt.inference._predictor import Predictor
 from nnunet_dmt.inference.backends import has_nvidia_card
-from nnunet_dmt.inference.ensembles import DeviceEnsemble
-from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
+from nnunet_dmt.inference.window import SlidingWindow
 
 _TIMED_SECONDS = 2
 
@@ -124,10 +123,7 @@ def _run(bundle: Path, setup: Setup, data: Floats) -> tuple[Floats, Costs]:
     def timed_logits(mirror_axes: tuple[int, ...]) -> tuple[Floats, float, int]:
         window = SlidingWindow(data.shape[1:], stage.patch_size, 0.5, mirror_axes)
         start = time.perf_counter()
-        if isinstance(ensemble, DeviceEnsemble):
-            (logits,) = slabs_from_device(window, data, ensemble, lambda: None, whole=True)
-        else:
-            (logits,) = slabs_from_host(window, data, ensemble, lambda: None, whole=True)
+        (logits,) = ensemble.slabs(window, data, lambda: None, whole=True)
         return logits, time.perf_counter() - start, window.passes * ensemble.size
 
     logits, seconds, passes = timed_logits(())

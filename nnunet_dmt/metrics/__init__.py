@@ -13,6 +13,7 @@ from nnunet_dmt.metrics._masks import (
     describe_connectivity,
 )
 from nnunet_dmt.metrics._matching import betti_matching_error, component_matching_error
+from nnunet_dmt.metrics._minkowski import Minkowski
 from nnunet_dmt.metrics._runs import component_runs
 from nnunet_dmt.metrics._scores import score_masks
 
@@ -22,6 +23,7 @@ __all__ = [
     "Connectivity",
     "ConnectivityScorer",
     "Graph",
+    "Minkowski",
     "as_mask",
     "as_spacing",
     "betti_matching_error",

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnunet_dmt._support.kernels import kernel, leaf
-from nnunet_dmt._support.types import Indices
-from nnunet_dmt._support.union_find import find_root
+from nnunet_dmt._support.runs import label_runs
+from nnunet_dmt._support.types import Indices, Integers
 from nnunet_dmt.metrics._masks import Connectivity, Mask, as_mask, is_full
 
 Words = NDArray[np.uint64]
@@ -78,7 +78,12 @@ def complement(words: Words, width: int) -> Words:
 
 
 def find_runs(words: Words, full: bool) -> Runs:
-    return Runs(*_find_runs(words, full))
+    depth, height, length = words.shape
+    strides = (64 * length, 64 * length * (height + 1))
+    row, start, runs = _cut_rows(words, strides)
+    component = label_runs(runs, strides[: 1 + (depth > 1)], full=full)
+    lengths = (runs[:, 1] - runs[:, 0]).astype(np.int32)
+    return Runs(row, start, start + lengths, component, np.bincount(component, lengths).astype(int))
 
 
 def flip_runs(words: Words, runs: Runs, chosen: Mask) -> None:
@@ -87,17 +92,24 @@ def flip_runs(words: Words, runs: Runs, chosen: Mask) -> None:
     _flip(words.reshape(-1, words.shape[2]), runs.row[which], runs.start[which], runs.stop[which])
 
 
-def euler_characteristic(words: Words, full: bool) -> int:
+def grown_along_z_and_y(words: Words, full: bool) -> tuple[Words, Words, Words, Words]:
+    """What lies over the cells, the two kinds of side, and the corners of the grid of rows.
+
+    Seen along its rows, the complex is a 2D grid with a set of intervals over each cell. Over a
+    side or a corner lies the union of the rows that meet there (voxels as closed cubes) or their
+    intersection (voxels as vertices).
+    """
     padded = np.zeros((words.shape[0] + 2, words.shape[1] + 2, words.shape[2]), np.uint64)
     padded[1:-1, 1:-1] = words
-    # Seen along its rows, the complex is a 2D grid with a set of intervals over each cell. Over a
-    # side or a corner lies the union of the rows that meet there (voxels as closed cubes) or their
-    # intersection (voxels as vertices). Each interval counts with its cell's sign.
     meet = np.bitwise_or if full else np.bitwise_and
     across_z = meet(padded[1:], padded[:-1])
     across_y = meet(padded[:, 1:], padded[:, :-1])
-    corners = meet(across_z[:, 1:], across_z[:, :-1])
-    return _count_runs(words) - _count_runs(across_z) - _count_runs(across_y) + _count_runs(corners)
+    return words, across_z, across_y, meet(across_z[:, 1:], across_z[:, :-1])
+
+
+def euler_characteristic(words: Words, full: bool) -> int:
+    cells, across_z, across_y, corners = map(count_runs, grown_along_z_and_y(words, full))
+    return cells - across_z - across_y + corners
 
 
 @leaf
@@ -110,7 +122,7 @@ def _popcount(word: np.uint64) -> int:
 
 
 @kernel
-def _count_runs(words: Words) -> int:
+def count_runs(words: Words) -> int:
     count, carry = 0, np.uint64(0)
     for word in words.ravel():
         count += _popcount(word & ~((word << _ONE) | carry))
@@ -119,30 +131,15 @@ def _count_runs(words: Words) -> int:
 
 
 @kernel
-def _find_runs(
-    words: Words, full: bool
-) -> tuple[Indices, Indices, Indices, Indices, NDArray[np.int64]]:
-    """Cut each row into runs, and join them to the runs they touch in the rows already seen.
-
-            y-1  y  y+1
-    z-1      d   f   d       f: rows that share faces with row X
-    z        f   X           d: rows that count only under full connectivity
-    """
+def _cut_rows(words: Words, strides: tuple[int, int]) -> tuple[Indices, Indices, Integers]:
+    """Each run's row and first column, and the run itself in an array of these `strides`."""
     depth, height, length = words.shape
-    total = _count_runs(words)
-    row, start, stop = (
-        np.empty(total, np.int32),
-        np.empty(total, np.int32),
-        np.empty(total, np.int32),
-    )
-    parent = np.arange(total, dtype=np.int32)
-    first = np.zeros(depth * height + 1, np.int64)
-    reach = 1 if full else 0
-    count = 0
+    total = count_runs(words)
+    row, start = np.empty(total, np.int32), np.empty(total, np.int32)
+    ends, count = np.empty(2 * total, np.int64), 0
     for z in range(depth):
         for y in range(height):
-            here = z * height + y
-            carry, inside = np.uint64(0), False
+            carry = np.uint64(0)
             for w in range(length):
                 word = words[z, y, w]
                 changes = word ^ ((word << _ONE) | carry)
@@ -150,40 +147,11 @@ def _find_runs(
                 while changes:
                     x = 64 * w + _popcount(~changes & (changes - _ONE))
                     changes &= changes - _ONE
-                    if inside:
-                        stop[count] = x
-                        count += 1
-                    else:
-                        row[count], start[count] = here, x
-                    inside = not inside
-            first[here + 1] = count
-
-            for dz, dy in ((0, -1), (-1, 0), (-1, -1), (-1, 1)):
-                if z + dz < 0 or not 0 <= y + dy < height or (dz != 0 and dy != 0 and not full):
-                    continue
-                there = here + dz * height + dy
-                mine, theirs = first[here], first[there]
-                while mine < count and theirs < first[there + 1]:
-                    if start[mine] < stop[theirs] + reach and start[theirs] < stop[mine] + reach:
-                        a, b = find_root(parent, mine), find_root(parent, theirs)
-                        parent[max(a, b)] = min(a, b)
-                    if stop[mine] < stop[theirs]:
-                        mine += 1
-                    else:
-                        theirs += 1
-
-    # A parent precedes its children, so one pass turns parents into component numbers.
-    components = 0
-    for run in range(total):
-        if parent[run] == run:
-            parent[run] = components
-            components += 1
-        else:
-            parent[run] = parent[parent[run]]
-    sizes = np.zeros(components, np.int64)
-    for run in range(total):
-        sizes[parent[run]] += stop[run] - start[run]
-    return row, start, stop, parent, sizes
+                    if count % 2 == 0:
+                        row[count // 2], start[count // 2] = z * height + y, x
+                    ends[count] = z * strides[1] + y * strides[0] + x
+                    count += 1
+    return row, start, ends.reshape(-1, 2)
 
 
 @kernel

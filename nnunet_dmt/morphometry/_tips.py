@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.types import Doubles
 from nnunet_dmt.morphometry._sections import Mask, are_inside, way_out
 
@@ -79,7 +80,7 @@ def find_tip(
     if leaves_the_image:
         odds, face = _LEAVING_ODDS, reach * towards
     doubt = _CLOSE_CALL + _CLOSE_SHARE * min(flat.misfit, rounded.misfit)
-    flatness = 0.5 + 0.5 * math.tanh((odds + (rounded.misfit - flat.misfit) / doubt) / 2)
+    flatness = sigmoid(odds + (rounded.misfit - flat.misfit) / doubt)
     chord = (flatness * face + (1 - flatness) * rounded.tip) @ frame
     return _last_inside(mask, spacing, point, chord)
 

@@ -1,16 +1,17 @@
 """Ridges, walls and persistence pairs of a likelihood map, in NumPy and Numba alone."""
 
-from nnunet_dmt.morse._field import Field, Levels, Positions
+from nnunet_dmt.morse._field import MAX_POSITIONS, Field, Levels, Positions
 from nnunet_dmt.morse._loops import lasting_loops
 from nnunet_dmt.morse._mask import Structures, check_options, morse_mask, without_flat_axes
 from nnunet_dmt.morse._pairs import NO_SADDLE
 from nnunet_dmt.morse._patch import Critical, Patch, connecting_voxels, critical_voxels
-from nnunet_dmt.morse._runs import components, runs_between, runs_of
+from nnunet_dmt.morse._runs import components, runs_between
 from nnunet_dmt.morse._stars import STEEPEST_SHIFT
 from nnunet_dmt.morse._sweep import Sweep, sweep
 from nnunet_dmt.morse._watershed import watershed
 
 __all__ = [
+    "MAX_POSITIONS",
     "NO_SADDLE",
     "STEEPEST_SHIFT",
     "Critical",
@@ -27,7 +28,6 @@ __all__ = [
     "lasting_loops",
     "morse_mask",
     "runs_between",
-    "runs_of",
     "sweep",
     "watershed",
     "without_flat_axes",

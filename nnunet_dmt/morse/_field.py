@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.odds import sigmoid
 
 Heights = NDArray[np.floating[Any]]
 Positions = NDArray[np.int32]
@@ -104,7 +105,7 @@ class Field:
     def levels(self, positions: Positions) -> Levels:
         """Likelihoods, in which persistence is measured. Heights only decide the order."""
         heights = self.heights[positions].astype(np.float64)
-        return 0.5 + 0.5 * np.tanh(0.5 * heights) if self.in_logits else heights
+        return np.asarray(sigmoid(heights)) if self.in_logits else heights
 
     def sweep_order(self, positions: Positions, sign: int) -> Positions:
         """Indices that put ascending `positions` from high to low (sign 1) or the reverse (-1)."""

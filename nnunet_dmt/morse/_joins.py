@@ -25,11 +25,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.runs import runs_of
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.types import Doubles, Floats
 from nnunet_dmt._support.union_find import find_root
 from nnunet_dmt.morse._field import Field, Heights, Positions
-from nnunet_dmt.morse._runs import components, paint, runs_between, runs_of
+from nnunet_dmt.morse._runs import components, paint, runs_between
 from nnunet_dmt.morse._sweep import sweep
 from nnunet_dmt.morse._walls import walls
 

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.runs import runs_of
 from nnunet_dmt.morse._field import Positions
-from nnunet_dmt.morse._runs import components, first_swept, runs_between, runs_of
+from nnunet_dmt.morse._runs import components, first_swept, runs_between
 from nnunet_dmt.morse._sweep import Sweep
 
 NO_SADDLE = -1

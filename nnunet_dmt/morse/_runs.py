@@ -1,24 +1,16 @@
-"""Connected components of a set of voxels, at a cost that follows its runs and not its volume.
-
-A run is a (start, stop) of consecutive positions. The field's border ends every run with its row.
-"""
-
-from itertools import product
+"""Runs of a field's positions. Its border ends every run with its row."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
-from nnunet_dmt._support.union_find import find_root
+from nnunet_dmt._support.runs import label_runs
 from nnunet_dmt.morse._field import Field, Heights, Positions
 
 
 def components(field: Field, runs: Positions, *, full: bool) -> Positions:
     """Each run's component, numbered from 0, under full or face connectivity."""
-    strides = field.steps[3::2]
-    moves = [m for m in product((-1, 0, 1), repeat=len(strides)) if full or np.abs(m).sum() == 1]
-    shifts = np.array(moves) @ strides
-    return _components(runs, shifts[shifts < 0], int(full))
+    return label_runs(runs, field.steps[3::2].tolist(), full=full)
 
 
 def first_swept(field: Field, sign: int, runs: Positions, piece: Positions) -> Positions:
@@ -56,19 +48,6 @@ def runs_between(field: Field, positions: Positions) -> Positions:
 
 
 @kernel
-def runs_of(positions: Positions) -> Positions:
-    """The runs of the ascending `positions`."""
-    runs = np.empty((len(positions), 2), np.int32)
-    count = 0
-    for position in positions:
-        if count == 0 or position != runs[count - 1, 1]:
-            runs[count, 0] = position
-            count += 1
-        runs[count - 1, 1] = position + 1
-    return runs[:count].copy()
-
-
-@kernel
 def paint(runs: Positions, values: Positions, canvas: Positions) -> None:
     for run in range(len(runs)):
         value = values[run]
@@ -92,26 +71,3 @@ def _runs_between(positions: Positions, row_starts: NDArray[np.int64], width: in
                 count += 1
             start = stop + 1
     return runs[:count].copy()
-
-
-@kernel
-def _components(runs: Positions, shifts: NDArray[np.int64], reach: int) -> Positions:
-    """Unite each run with those that it overlaps once moved by a shift and widened by `reach`."""
-    parent = np.arange(len(runs), dtype=np.int32)
-    for shift in shifts:
-        first = 0
-        for run in range(len(runs)):
-            start, stop = runs[run, 0] + shift - reach, runs[run, 1] + shift + reach
-            while runs[first, 1] <= start:
-                first += 1
-            other = first
-            while runs[other, 0] < stop:
-                a, b = find_root(parent, run), find_root(parent, other)
-                parent[max(a, b)] = min(a, b)
-                other += 1
-    count = 0
-    for run in range(len(runs)):  # A parent precedes its child, so it has its number already.
-        is_first = parent[run] == run
-        parent[run] = count if is_first else parent[parent[run]]
-        count += is_first
-    return parent

@@ -1,85 +1,166 @@
 """Centrelines for a folder of label images."""
 
-from collections.abc import Iterator
+import shutil
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import GivenClasses
-from nnunet_dmt.cases import Case, Legend, Skipped, find_contents, read_labels, unheeded
-from nnunet_dmt.images import ReadOptions, on_even_grid
+from nnunet_dmt.cases import Case, Legend, find_contents, read_labels, unheeded
+from nnunet_dmt.images import ReadOptions, grid_in_viewers, on_even_grid
 from nnunet_dmt.metrics import class_mask
+from nnunet_dmt.outputs._branch_table import BranchTable, write_traced
+from nnunet_dmt.outputs._entries import Fingerprint, Published, output_stamp
+from nnunet_dmt.outputs._folder import BRANCHES, CENTRELINES_FOLDER, OutputFolder, locked
+from nnunet_dmt.outputs._publisher import Publisher
+from nnunet_dmt.outputs._request import centreline_file
 from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.reports import (
     BRANCHES_FILE,
     CENTRELINE_ENDINGS,
     CentrelineTotals,
     TracedClass,
-    join_branch_tables,
     radius_pictures,
+    read_branch_rows,
     save_side_by_side,
-    write_centrelines,
 )
 
-CENTRELINES_FOLDER = "centrelines"
-_PICTURE_ENDING = ".png"
-
-Outcome = tuple[dict[str, CentrelineTotals], list[str]] | DMTError | Skipped
+_ENDINGS = (*CENTRELINE_ENDINGS, ".png")
 
 
-def trace_label_files(
-    labels: Path, output: Path, classes: GivenClasses | None, options: ReadOptions
-) -> Iterator[tuple[str, Outcome]]:
-    """Each case's totals by class and its notes, or why it has none. A bad case fails alone.
+class TracedCase(NamedTuple):
+    """`totals` are by class, and None if it failed; then the first note is the cause."""
 
-    The joint table has all cases in `output`, so runs on different labels add up.
-    """
-    folder, endings = output / CENTRELINES_FOLDER, (*CENTRELINE_ENDINGS, _PICTURE_ENDING)
-    results = folder if output.resolve() == labels.resolve() else output
-    cases, skipped = find_contents(labels, 1, options, exclude=results, wanted="labels")
-    if output.exists() and not output.is_dir():
-        raise DMTError(f"{output} is a file, but the output must be a folder. Choose one with -o.")
-    targets = {(folder / f"{case.name}{ending}").resolve() for case in cases for ending in endings}
-    if clash := [file for case in cases for file in case.files if file.resolve() in targets]:
-        raise DMTError(f"Writing into {folder} would replace {clash[0]}. Choose another with -o.")
-    yield from ((skip.paths[0].name, skip) for skip in skipped)
-    for case in cases:
-        try:
-            outcome: Outcome = _trace(case, folder, classes, options)
-        except DMTError as error:
-            outcome = error
-        except MemoryError:
-            outcome = DMTError(f"{case.path}: the memory ran out. Crop it, or allow more memory.")
-        if isinstance(outcome, DMTError) and (folder / f"{case.name}.csv").is_file():
-            outcome = DMTError(f"{outcome} {BRANCHES_FILE} keeps an earlier run's rows for it.")
-        yield case.name, outcome
-    if tables := sorted(folder.glob("*.csv")):  # Earlier runs' too.
-        join_branch_tables(tables, output / BRANCHES_FILE)
+    name: str
+    totals: dict[str, CentrelineTotals] | None
+    notes: list[str]
 
 
-def _trace(
-    case: Case, folder: Path, given: GivenClasses | None, options: ReadOptions
-) -> tuple[dict[str, CentrelineTotals], list[str]]:
-    image = read_labels(case, options)
-    scale = settle_classes(case.files[0], [Legend.of(image)], given, None)
-    image = replace(image, array=scale.translated(0, image.array[0])[None], is_labels=True)
-    image, classes = on_even_grid(image), scale.classes or {}
-    labels = image.array[0]
-    traced = [
-        TracedClass.of(n, own[0], class_mask(labels, own), image) for n, own in classes.items()
-    ]
-    table = folder / f"{case.name}.csv"
-    earlier = table.read_bytes() if table.is_file() else None
-    write_centrelines(folder, case.name, traced)
-    shown = class_mask(labels, {value for own in classes.values() for value in own})
-    picture = folder / f"{case.name}{_PICTURE_ENDING}"
-    save_side_by_side(radius_pictures(image, shown, traced, None), picture)
-    notes = [*image.notes, *unheeded(image, case, options), *scale.notes]
-    if not image.spacing_known:
-        notes.append("It gives no voxel size, so lengths are in voxels. Set it with --spacing.")
-    if earlier is not None and earlier != table.read_bytes():
-        notes.append(
-            "It replaced other results of the same name. To keep both, rename one input or "
-            "choose another folder with -o."
+class LabelTracing:
+    """The joint table has all cases in the output folder, so runs on different labels add up."""
+
+    def __init__(
+        self, labels: Path, folder: OutputFolder, classes: GivenClasses | None, options: ReadOptions
+    ) -> None:
+        self._folder, self._classes, self._options = folder, classes, options
+        self._curves, self._memory = folder.path / CENTRELINES_FOLDER, folder.state / "traced"
+        results = self._curves if folder.path.resolve() == labels.resolve() else folder.path
+        self.cases, self.skipped = find_contents(
+            labels, 1, options, exclude=results, wanted="labels"
         )
-    return {own.name: own.totals() for own in traced}, notes
+        folder.protect(self.cases, [name for case in self.cases for name in _files_of(case.name)])
+        self._memory.mkdir(parents=True, exist_ok=True)
+        self._table = BranchTable(folder, self._memory)
+        with folder.summing_up():
+            if not self._table.own_digest() and self._table_adds_nothing():
+                self._table.adopt()
+
+    def trace(self, case: Case) -> TracedCase:
+        """A bad case fails alone, but a full disk ends the run."""
+        try:
+            with locked(self._folder.stem(case.name).with_suffix(".lock")):
+                return self._trace(case)
+        except OSError as error:
+            raise self._folder.unwritable(error) from error
+        except DMTError as error:
+            cause = str(error)
+        except MemoryError:
+            cause = f"{case.path}: the memory ran out. Crop it, or allow more memory."
+        if (self._curves / f"{case.name}.csv").is_file():
+            cause += f" {BRANCHES_FILE} keeps an earlier run's rows for it."
+        return TracedCase(case.name, None, [cause])
+
+    def write_table(self) -> list[str]:
+        """Returns notices."""
+        notices: list[str] = []
+
+        def rows_of(table: Path) -> list[dict[str, str]]:
+            copy = self._entry_file(table.stem).with_suffix(BRANCHES)
+            if (rows := read_branch_rows(copy if copy.is_file() else table)) is None:
+                notices.append(f"{table} is no table of branches, so {BRANCHES_FILE} lacks it.")
+            return rows or []
+
+        with self._folder.summing_up():
+            if not (tables := self._tables()):
+                return []
+            kept = self._table.write(row for table in tables for row in rows_of(table))
+        return notices + kept
+
+    def _tables(self) -> list[Path]:
+        return sorted(self._curves.glob("[!.]*.csv"))
+
+    def _table_adds_nothing(self) -> bool:
+        """Whether it is `predict`'s, or an earlier release's join of the cases' tables."""
+        if BranchTable(self._folder, self._folder.state).own_digest():
+            return True
+        joint = read_branch_rows(self._table.path, strict=True)
+        own = (row for table in self._tables() for row in read_branch_rows(table) or ())
+        return bool(joint) and joint == list(own)
+
+    def _entry_file(self, name: str) -> Path:
+        return self._memory / f"{self._folder.stem(name).name}.json"
+
+    def _trace(self, case: Case) -> TracedCase:
+        image = read_labels(case, self._options)
+        scale = settle_classes(case.files[0], [Legend.of(image)], self._classes, None)
+        image = replace(image, array=scale.translated(0, image.array[0])[None], is_labels=True)
+        image = on_even_grid(image)
+        grid = grid_in_viewers(image)
+        labels, classes = image.array[0], scale.classes or {}
+        traced = [
+            TracedClass.of(name, values[0], class_mask(labels, values), grid)
+            for name, values in classes.items()
+        ]
+        notes = [*image.notes, *unheeded(image, case, self._options), *scale.notes]
+        if not image.spacing_known:
+            notes.append("It gives no voxel size, so lengths are in voxels. Set it with --spacing.")
+
+        entry = Published(inputs=Fingerprint.of(case).whole, outputs={})
+        publisher = self._publisher(case.name, entry.inputs)
+        workspace = publisher.open_workspace()
+        try:
+            totals = write_traced(workspace, case.name, traced)
+            shown = class_mask(labels, {value for values in classes.values() for value in values})
+            pictures = radius_pictures(image, shown, traced, None)
+            save_side_by_side(pictures, workspace / centreline_file(case.name, ".png"))
+            publisher.publish(entry, notes)
+        finally:
+            shutil.rmtree(workspace, ignore_errors=True)
+        conditions = entry.conditions(self._folder.path)
+        notes += [
+            f"{self._folder.path / name} was changed after it was written, so it was kept."
+            for name in conditions
+            if conditions[name] == "changed"
+        ]
+        return TracedCase(case.name, totals, notes)
+
+    def _publisher(self, name: str, inputs: str) -> Publisher:
+        stem, entry_file = self._folder.stem(name), self._entry_file(name)
+        earlier = Published.read(entry_file) or self._written_by_others(name)
+        is_same = bool(earlier and earlier.inputs == inputs)
+        workspace = stem.with_suffix(".work")
+        return Publisher(self._folder, workspace, entry_file, earlier, not is_same, is_same)
+
+    def _written_by_others(self, name: str) -> Published | None:
+        """By `predict`, or by release 0.2, which kept no entry and wrote the picture last."""
+        files = _files_of(name)
+        if predicted := Published.read(self._folder.stem(name).with_suffix(".json")):
+            predicted.outputs = {
+                file: predicted.outputs[file] for file in {*files} & {*predicted.outputs}
+            }
+            if predicted.outputs:
+                return predicted
+        stamps = {
+            file: stamp for file in files if (stamp := output_stamp(self._folder.path / file))
+        }
+        if files[-1] not in stamps or read_branch_rows(self._folder.path / files[0]) is None:
+            return None
+        unedited = {
+            file: stamp for file, stamp in stamps.items() if stamp[1] <= stamps[files[-1]][1]
+        }
+        return Published(inputs="unknown", outputs=unedited)
+
+
+def _files_of(name: str) -> list[str]:
+    return [centreline_file(name, ending) for ending in _ENDINGS]

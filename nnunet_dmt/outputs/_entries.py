@@ -1,33 +1,42 @@
 """What the output folder remembers of one case, and whether its files are still as written."""
 
-import hashlib
 import json
 import os
+import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
-from nnunet_dmt._support.atomic import digest_of_file
-from nnunet_dmt.cases import UNEDITED_FOLDER, Case
-from nnunet_dmt.outputs._centreline_files import CENTRELINES_FOLDER
-from nnunet_dmt.outputs._request import MARKUPS_FOLDER
+from nnunet_dmt._support.atomic import digest_of_file, sync
+from nnunet_dmt.cases import Case
+from nnunet_dmt.outputs._folder import SUBFOLDERS, digest_of
 from nnunet_dmt.reports import CaseRecord, PredictedCase
 
 Condition = Literal["intact", "missing", "superseded", "changed"]
 
 
 class Fingerprint(NamedTuple):
-    """Of a case's input. `whole` is by content, so a new date is no change; `stamp` is by date."""
+    """Of a case's input.
+
+    Attributes:
+        whole: By content, so a new date is no change. Empty if the input cannot be read.
+        stamp: By size and date.
+        instances: One for each slice of a series, or of a folder of slices.
+    """
 
     whole: str = ""
     stamp: str = ""
+    instances: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, case: Case) -> "Fingerprint":
-        stamp = input_stamp(case)
-        return cls(digest_of([digest_of_file(path) for path in case.inputs]), stamp)
+        stamp, digests = input_stamp(case), [digest_of_file(path) for path in case.inputs]
+        named = zip(case.files, digests, strict=False) if case.kind == "slices" else ()
+        slices = tuple(digest_of([file.name, digest])[:12] for file, digest in named)
+        return cls(digest_of(digests), stamp, case.instances or slices)
 
 
 def input_stamp(case: Case) -> str:
@@ -37,63 +46,62 @@ def input_stamp(case: Case) -> str:
     return ""
 
 
-class Entry(BaseModel):
-    """The fields with defaults are absent from the entries of version 0.1.
+class Published(BaseModel):
+    """The files that were written for one input.
 
     Attributes:
-        recipe: The digest of the model and the settings.
-        inputs, stamp: The input's `Fingerprint`.
-        instances: Those of a DICOM series.
-        outputs: The size and time of change of each file written, and `digests` its content.
-        identity: The case's; see `Case.identity`.
-        superseded: The digests of the files that these outputs were about to replace.
+        inputs: Its `Fingerprint.whole`.
+        outputs: The size and time of change of each file, and `digests` its content.
+        superseded: The digests of the files that these were about to replace.
+        obsolete: Earlier files, with their digests, that go once these are in place.
     """
 
+    model_config = ConfigDict(defer_build=True)
+
     format: Literal[1] = 1
-    recipe: str
     inputs: str
     outputs: dict[str, tuple[int, int]]
-    record: CaseRecord
-    identity: str | None = None
-    stamp: str | None = None
-    instances: tuple[str, ...] = ()
     digests: dict[str, str] = {}
     superseded: tuple[str, ...] = ()
+    obsolete: dict[str, str] = {}
 
     @classmethod
-    def read(cls, path: Path) -> "Entry | None":
+    def read(cls, path: Path) -> Self | None:
         try:
             entry = cls.model_validate(json.loads(path.read_bytes()))
-        except (OSError, ValueError):
+        except (OSError, ValueError, RecursionError):
             return None
         # An edited entry must not point us at files elsewhere.
-        names = {name: Path(name).name for name in entry.outputs}
-        folders = (
-            "",
-            *(f"{own}/" for own in (MARKUPS_FOLDER, UNEDITED_FOLDER, CENTRELINES_FOLDER)),
+        places = (name.rpartition("/") for name in (*entry.outputs, *entry.obsolete))
+        is_plain = all(
+            (folder in SUBFOLDERS or not slash) and file == Path(file).name not in ("", "..")
+            for folder, slash, file in places
         )
-        if any(name.removesuffix(last) not in folders for name, last in names.items()):
-            return None
-        return entry
+        return entry if is_plain and re.fullmatch(r"\w*", entry.inputs) else None
 
     def write(self, path: Path) -> None:
         """Synced, since outputs that lost their entry would pass for someone else's."""
-        partial = path.with_suffix(".partial")
-        with partial.open("w", encoding="ascii") as file:
-            file.write(json.dumps(self.model_dump(), allow_nan=False))
-            file.flush()
-            os.fsync(file.fileno())
+        partial = path.with_name(f"{path.stem}.partial")
+        partial.write_text(json.dumps(self.model_dump(), allow_nan=False), "ascii")
+        sync(partial)
         partial.replace(path)
 
-    @property
-    def result(self) -> PredictedCase | None:
-        return self.record if isinstance(self.record, PredictedCase) else None
+    def take_over(self, earlier: "Published", name: str) -> None:
+        self.outputs[name] = earlier.outputs[name]
+        if name in earlier.digests:
+            self.digests[name] = earlier.digests[name]
 
-    def conditions(self, folder: Path, *, trust_dates: bool = True) -> dict[str, Condition]:
-        """Of each output in `folder`. Before replacing a file, do not trust its date."""
-        return {name: self._condition(folder, name, trust_dates) for name in self.outputs}
+    def remove_obsolete(self, folder: Path) -> None:
+        for name, digest in self.obsolete.items():
+            with suppress(OSError):
+                if digest_of_file(folder / name) == digest:
+                    (folder / name).unlink()
 
-    def _condition(self, folder: Path, name: str, trust_dates: bool) -> Condition:
+    def conditions(self, folder: Path) -> dict[str, Condition]:
+        return {name: self.condition(folder, name) for name in self.outputs}
+
+    def condition(self, folder: Path, name: str, *, trust_dates: bool = True) -> Condition:
+        """Before replacing a file, do not trust its date."""
         if (stamp := output_stamp(folder / name)) is None:
             return "missing"
         if stamp == self.outputs[name] and (trust_dates or name not in self.digests):
@@ -107,8 +115,40 @@ class Entry(BaseModel):
         return "superseded" if digest in self.superseded else "changed"
 
 
-def digest_of(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+class Entry(Published):
+    """A predicted case's. The fields with defaults are absent from those of earlier releases.
+
+    Attributes:
+        recipe, network, labels: The digests of its `Recipe`.
+        identity: The case's; see `Case.identity`.
+        stamp, instances: Of the input's `Fingerprint`.
+    """
+
+    recipe: str
+    record: CaseRecord
+    network: str | None = None
+    labels: str | None = None
+    identity: str | None = None
+    stamp: str | None = None
+    instances: tuple[str, ...] = ()
+
+    @property
+    def result(self) -> PredictedCase | None:
+        return self.record if isinstance(self.record, PredictedCase) else None
+
+
+def with_corrections_noted(
+    record: PredictedCase, conditions: Mapping[str, Condition]
+) -> PredictedCase:
+    changed = [name for name, condition in conditions.items() if condition == "changed"]
+    notes = [
+        f"{name} was changed after it was predicted, and was kept; --overwrite replaces it. The "
+        "report describes the prediction."
+        for name in changed
+    ]
+    return record.model_copy(
+        update={"corrected": changed or None, "warnings": [*record.warnings, *notes]}
+    )
 
 
 def output_stamp(path: Path) -> tuple[int, int] | None:

@@ -1,85 +1,74 @@
 """Edits and suspects as records, on the input's grid."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import JSONObject
-from nnunet_dmt.decoding import MOST_SUSPECTS, WeakPlace, rank_weak_places
-from nnunet_dmt.images import Image, world_positions
-from nnunet_dmt.inference import ClassResult, Geometry
+from nnunet_dmt._support.types import Integers, JSONObject
+from nnunet_dmt.decoding import NO_VOXELS, Edit, Mending
+from nnunet_dmt.images import Grid
+from nnunet_dmt.inference import CaseResult, OutputLabels
+from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.reports import EditMap, EditRecord, Suspect
 
 _ADDITIONS_FIRST = ("bridge", "wall", "filling", "removal", "threshold")
+_SUSPECT_KINDS = {"bridge": "break", "wall": "pinhole", "filling": "pinhole", "removal": "island"}
 
 
-def edit_records(geometry: Geometry, classes: Mapping[str, ClassResult]) -> list[EditRecord]:
+def edit_records(result: CaseResult, grid: Grid, edits: Sequence[Edit]) -> list[EditRecord]:
     records = [
         EditRecord(
             kind=edit.kind,
-            class_name=name,
             length=float(f"{edit.length:.4g}"),
-            likelihood=round(edit.likelihood, 3),
             voxels=edit.voxels,
-            **_place(geometry.image, edit.voxel),
+            **_shared_keys(edit, grid),
         )
-        for name, result in classes.items()
-        for edit in geometry.edits_on_input(result.changes.edits)
+        for edit in result.placed_on_input(edits)
     ]
     return sorted(records, key=lambda edit: (_ADDITIONS_FIRST.index(edit.kind), -edit.length))
 
 
-def edit_map(
-    geometry: Geometry,
-    labels: NDArray[Any],
-    unedited: NDArray[Any],
-    classes: Mapping[str, ClassResult],
-) -> EditMap:
-    joined = np.zeros(labels.shape, np.bool_)
-    shape = [side.stop - side.start for side in geometry.box]
-    for result in classes.values():
-        points = np.transpose(np.unravel_index(result.changes.joined, shape))
-        joined[*geometry.nearest_voxels(geometry.box_to_input(points)).T] = True
-    return EditMap(unedited, joined)
-
-
-def suspect_records(
-    geometry: Geometry,
-    weak_places: Sequence[tuple[WeakPlace, str]],
-    classes: Mapping[str, ClassResult],
-) -> list[Suspect]:
-    """What the decoders left open, and the weak places of the classes that had none."""
-    undecoded = [(place, name) for place, name in weak_places if name not in classes]
-    ranked = rank_weak_places(geometry.grids[-1].network_shape, undecoded)
-    points = geometry.network_to_input(np.reshape([found.zyx for found in ranked], (-1, 3)))
-    places = [
-        (place.score, place.kind, name, place.likelihood, place.size, tuple(voxel.tolist()))
-        for (place, name, _), voxel in zip(ranked, geometry.nearest_voxels(points), strict=True)
-    ]
-    for name, result in classes.items():
-        for score, edit, size in result.changes.left_open:
-            kind = "pinhole" if edit.kind == "wall" and not geometry.image.is_plane else "break"
-            (edit,) = geometry.edits_on_input([edit])
-            places.append((score, kind, name, edit.likelihood, size, edit.voxel))
-    places.sort(key=lambda place: -place[0])
+def suspect_records(result: CaseResult, grid: Grid, suspects: Sequence[Edit]) -> list[Suspect]:
     return [
         Suspect(
             rank=rank,
-            kind=kind,
-            class_name=name,
-            score=round(score, 3),
-            likelihood=round(likelihood, 3),
-            size=size,
-            **_place(geometry.image, voxel),
+            kind="break" if grid.is_plane and edit.joins else _SUSPECT_KINDS[edit.kind],
+            score=round(edit.score, 3),
+            size=edit.size,
+            **_shared_keys(edit, grid),
         )
-        for rank, (score, kind, name, likelihood, size, voxel) in enumerate(
-            places[:MOST_SUSPECTS], 1
-        )
+        for rank, edit in enumerate(result.placed_on_input(suspects), 1)
     ]
 
 
-def _place(image: Image, voxel: Sequence[int]) -> JSONObject:
-    world = world_positions(image, voxel).round(6) + 0.0
-    return {"voxel_zyx": list(voxel), "world_ras": world.tolist()}
+def _shared_keys(edit: Edit, grid: Grid) -> JSONObject:
+    return {
+        "id": edit.id,
+        "rests_on": list(edit.rests_on) or None,
+        "class_name": edit.class_name,
+        "likelihood": round(edit.likelihood, 3),
+        "voxel_zyx": list(edit.voxel),
+        "world_ras": (grid.positions(edit.voxel).round(6) + 0.0).tolist(),
+    }
+
+
+def mending_of(result: CaseResult) -> dict[str, Mending]:
+    return {
+        name: Mending.of(
+            [edit for edit in result.edits if edit.class_name == name],
+            int(np.count_nonzero(class_mask(result.labels, result.scheme.classes[name]))),
+        )
+        for name in result.decoded
+    }
+
+
+def added_by(edits: Iterable[Edit]) -> Integers:
+    """The voxels of bridges, walls and fillings, unlike those that a lower threshold adds."""
+    additions = (edit for edit in edits if not edit.removes and edit.kind != "threshold")
+    return np.concatenate([NO_VOXELS, *(edit.indices for edit in additions)])
+
+
+def edit_map(result: CaseResult, unedited: OutputLabels, edits: Sequence[Edit]) -> EditMap:
+    joined = np.zeros(unedited.shape, np.bool_)
+    joined[*result.input_voxels(added_by(edits)).T] = True
+    return EditMap(unedited, joined)

@@ -1,16 +1,18 @@
 """The report of an output folder, gathered from all the runs that wrote to it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.bundles import Bundle
-from nnunet_dmt.cases import Case
-from nnunet_dmt.outputs._branch_table import remove_branch_table, write_branch_table
-from nnunet_dmt.outputs._claims import with_corrections_noted
-from nnunet_dmt.outputs._entries import input_stamp
+from nnunet_dmt.cases import Case, is_prediction_report
+from nnunet_dmt.outputs._branch_table import BranchTable
+from nnunet_dmt.outputs._entries import input_stamp, with_corrections_noted
+from nnunet_dmt.outputs._folder import BRANCHES, OutputFolder
 from nnunet_dmt.outputs._ledger import Ledger
+from nnunet_dmt.outputs._rules import Standing, action_for
 from nnunet_dmt.quality import Checks, model_notices
 from nnunet_dmt.reports import (
     CaseRecord,
@@ -19,8 +21,11 @@ from nnunet_dmt.reports import (
     PredictionReport,
     SkippedInput,
     counted,
+    read_branch_rows,
     write_report,
 )
+
+REPORT_FILES = ("report.json", "report.csv", "report.html")
 
 
 class Gathered(NamedTuple):
@@ -41,10 +46,10 @@ def gather(ledger: Ledger, cases: Sequence[Case], pictured: int | None, of_inbox
     stamps: dict[str, str | None] = {}
     stale = 0
     for entry in ledger.entries(pictured):
-        conditions, name = entry.conditions(ledger.folder), entry.record.case
+        conditions, name = entry.conditions(ledger.folder.path), entry.record.case
         if entry.result and conditions.get(entry.result.output) not in ("intact", "changed"):
             continue
-        if entry.recipe not in ledger.recipes:
+        if not ledger.recipe.is_met_by(entry):
             stale += bool(entry.result)
         elif entry.result:
             finished[name] = with_corrections_noted(entry.result, conditions)
@@ -72,14 +77,12 @@ def gather(ledger: Ledger, cases: Sequence[Case], pictured: int | None, of_inbox
 def write_folder_report(
     bundle: Bundle,
     checks: Checks,
-    settings: JSONObject,
     ledger: Ledger,
     gathered: Gathered,
     *,
     skipped: list[SkippedInput],
     unreadable: int,
     timings: dict[str, float],
-    overwrite: bool,
 ) -> JSONObject:
     kept = [record for record in gathered.records if record.status == "skipped"]
     cases = [checks.judge(record) for record in gathered.records if record.status != "skipped"]
@@ -100,11 +103,11 @@ def write_folder_report(
             f"This folder also holds {counted(gathered.stale, 'cases')} from another model or "
             "other settings, which this report leaves out."
         )
-    if settings.get("centrelines"):
-        names = [case.case for case in predicted]
-        notices += write_branch_table(ledger, names, overwrite=overwrite)
+    table = BranchTable(ledger.folder, ledger.folder.state)
+    if ledger.recipe.settings.get("centrelines"):
+        notices += table.write(row for case in predicted for row in _branches(ledger.folder, case))
     else:
-        remove_branch_table(ledger)
+        table.remove()
     training = bundle.manifest.training
     report = PredictionReport(
         model=ModelFacts(
@@ -114,7 +117,7 @@ def write_folder_report(
             classes={name: list(values) for name, values in bundle.classes.items()},
             background=bundle.background,
         ),
-        settings=settings,
+        settings=ledger.recipe.settings,
         timings={stage: round(seconds, 2) for stage, seconds in timings.items()},
         notices=notices,
         complete=not missing and not unreadable,
@@ -124,4 +127,22 @@ def write_folder_report(
             *skipped,
         ],
     )
-    return write_report(ledger.folder, "report", report)
+    return write_report(ledger.folder.path, "report", report)
+
+
+def _branches(folder: OutputFolder, case: PredictedCase) -> Iterator[dict[str, str]]:
+    """The rows of an earlier release lack their unit."""
+    rows = read_branch_rows(folder.stem(case.case).with_suffix(BRANCHES)) or ()
+    return (row | {"unit": case.length_unit} for row in rows)
+
+
+def require_room_for_report(folder: OutputFolder) -> None:
+    has_predicted = any(any(folder.state.glob(f"*{ending}")) for ending in (".json", ".failed"))
+    is_ours = has_predicted or is_prediction_report(folder.path / REPORT_FILES[0])
+    for path in (folder.path / name for name in REPORT_FILES):
+        standing: Standing = "ours" if is_ours else "foreign" if path.exists() else "absent"
+        if action_for("report", standing, overwrite=folder.overwrite) == "refuse":
+            raise DMTError(
+                f"{path} is not a prediction's report, and would be replaced by one. Choose "
+                "another output folder with -o, or replace it with --overwrite."
+            )

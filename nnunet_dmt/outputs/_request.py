@@ -5,11 +5,9 @@ from dataclasses import KW_ONLY, asdict, dataclass
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.cases import UNEDITED_FOLDER, Case, output_name
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.outputs._centreline_files import CENTRELINES_FOLDER
+from nnunet_dmt.outputs._folder import CENTRELINES_FOLDER, MARKUPS_FOLDER
 from nnunet_dmt.quality import Checks
 from nnunet_dmt.reports import CENTRELINE_ENDINGS
-
-MARKUPS_FOLDER = "suspects"
 
 
 @dataclass(frozen=True)

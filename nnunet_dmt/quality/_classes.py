@@ -12,9 +12,10 @@ from pydantic import BaseModel
 from nnunet_dmt._support.documents import read_document, validate
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import GivenClasses
-from nnunet_dmt.cases import UNEDITED_FOLDER, Legend, SharedScale, share_scale
+from nnunet_dmt.cases import Legend, SharedScale, share_scale
 from nnunet_dmt.images import segment_key
 from nnunet_dmt.quality._measure import classes_by_value
+from nnunet_dmt.quality._provenance import output_folder_of
 
 # The values that programs give a binary mask's foreground.
 _WHITES = {1, 254, 255, 65535}
@@ -128,8 +129,7 @@ def _by_value(
 
 
 def _model_of(predictions: Path) -> _Model | None:
-    folder = (predictions if predictions.is_dir() else predictions.parent).absolute()
-    path = (folder.parent if folder.name == UNEDITED_FOLDER else folder) / "report.json"
+    path = output_folder_of(predictions) / "report.json"
     with suppress(DMTError):  # No report, or another program's.
         return validate(_PredictionReport, read_document(path), path).model
     return None

@@ -31,6 +31,7 @@ from nnunet_dmt.metrics import ClassBoxes, Connectivity, class_mask, score_masks
 from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.quality._comparison import compare, summarise
 from nnunet_dmt.quality._measure import describe_grid, spatial, spatial_spacing
+from nnunet_dmt.quality._provenance import namesakes, provenance_notices
 from nnunet_dmt.reports import (
     ClassScores,
     Evaluation,
@@ -100,8 +101,13 @@ def evaluate(
 
     rules = PairingRules.for_classes(classes)._replace(label_suffix=label_suffix)
 
+    ambiguous: dict[Case, str] = {}
+
     def pair(folder: PathLike) -> list[Pair]:
-        return find_pairs(Path(folder), labels, rules, options, skip_unpaired=True).pairs
+        matches = find_pairs(Path(folder), labels, rules, options, skip_unpaired=True)
+        found = [*(prediction for prediction, _ in matches.pairs), *matches.lone_images]
+        ambiguous.update(namesakes(found, matches.pairs))
+        return matches.pairs
 
     pairs = pair(predictions)
     # The baseline's cases go by the names of the predictions that share their labels.
@@ -120,7 +126,7 @@ def evaluate(
         patches=patches,
         seed=seed,
     )
-    scorer = _Scorer(settings, options, scale, numbers)
+    scorer = _Scorer(settings, options, scale, numbers, ambiguous)
 
     backdrops = {}
     if images is not None:
@@ -151,6 +157,10 @@ def evaluate(
         [case for case in group if isinstance(case, ScoredCase)] for group in (cases, rival_cases)
     )
     notices += _empty_cases(scored)
+    for folder, paired in ((predictions, pairs), (Path(baseline or ""), rivals)):
+        notices += (
+            provenance_notices(folder, [prediction for prediction, _ in paired]) if paired else []
+        )
     usable = {case.case for case in rivals_scored}
     if baseline and (lone := [p.name for p, _ in pairs if p.name not in usable]):
         notices.append(f"The baseline has no usable prediction for {_listing(lone)}.")
@@ -201,8 +211,11 @@ class _Scorer:
     options: ReadOptions
     scale: SharedScale
     numbers: dict[Pair, list[int]]  # Of the prediction and the label, among the scale's legends.
+    ambiguous: dict[Case, str]  # Predictions that may be another patient's, and why.
 
     def score(self, job: _Job) -> ScoredCase | UnfinishedCase:
+        if job.prediction in self.ambiguous:
+            return UnfinishedCase.because(job.name, self.ambiguous[job.prediction])
         try:
             return self._score(job)
         except (DMTError, OSError, MemoryError) as error:

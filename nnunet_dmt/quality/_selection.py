@@ -76,8 +76,8 @@ def try_decodings(
     searches = Searches(class_map, ThreadBudget(1), max(d.bridge_cost for d in decodings))
     trials = []
     for decoding in (None, *decodings):
-        changes = searches.changes(decoding) if decoding else None
-        mask = class_map.mask(changes).reshape(shape)
+        edits = [edit for edit in searches.edits(decoding) if edit.is_applied] if decoding else []
+        mask = class_map.mask(edits).reshape(shape)
         if unknown is not None:
             mask &= ~unknown
         volumes = np.count_nonzero(mask) + np.count_nonzero(true)
@@ -86,10 +86,9 @@ def try_decodings(
             "component_error": component_matching_error(mask, true),
             **(scorer.tubes(mask) if form == "tubes" else scorer.sheets(mask))._asdict(),
         }
-        edits = changes.edits if changes else []
-        joins = [edit.voxel for edit in edits if edit.kind in ("bridge", "wall")]
+        joins = [edit.voxel for edit in edits if edit.joins]
         on_label = sum(label[tuple(slice(max(c - 1, 0), c + 2) for c in at)].any() for at in joins)
-        mending = Mending.of(class_map, edits)
+        mending = Mending.of(edits, int(np.count_nonzero(class_map.margins > 0)))
         trials.append(
             Trial(decoding=decoding, scores=scores, mending=mending, joins_on_label=int(on_label))
         )

@@ -4,8 +4,9 @@ from nnunet_dmt.reports._branches import (
     BRANCHES_FILE,
     Evidence,
     TracedClass,
-    join_branch_tables,
     radius_pictures,
+    read_branch_rows,
+    write_branch_rows,
 )
 from nnunet_dmt.reports._curves import CENTRELINE_ENDINGS, write_centrelines
 from nnunet_dmt.reports._files import report_as_json, write_report
@@ -77,15 +78,16 @@ __all__ = [
     "edit_pictures",
     "error_pictures",
     "feature_names",
-    "join_branch_tables",
     "markups",
     "millimetres",
     "radius_pictures",
+    "read_branch_rows",
     "report_as_json",
     "save_side_by_side",
     "show",
     "span",
     "structure_codes",
+    "write_branch_rows",
     "write_centrelines",
     "write_report",
 ]

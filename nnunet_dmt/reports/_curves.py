@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from nnunet_dmt._support.atomic import write_text
-from nnunet_dmt.images import viewer_positions
 from nnunet_dmt.reports._branches import TracedClass, branch_table
 from nnunet_dmt.reports._places import MARKUPS_SCHEMA
 
@@ -76,7 +75,7 @@ def _vtp(classes: Sequence[TracedClass]) -> str:
 
 def _swc(classes: Sequence[TracedClass]) -> str:
     """The format holds only trees, so the branch that closes a loop ends beside its junction."""
-    unit = "millimetres" if all(own.image.spacing_known for own in classes) else "voxels"
+    unit = "millimetres" if all(own.grid.spacing_known for own in classes) else "voxels"
     header = [f"# Columns: id, type, x, y, z, radius, parent. RAS {unit}."]
     samples: list[str] = []
     for kind, traced in enumerate(classes, _FIRST_CUSTOM_TYPE):
@@ -106,7 +105,7 @@ def _curves(classes: Sequence[TracedClass]) -> Iterator[dict[str, object]]:
         for number, branch in enumerate(traced.graph.branches):
             count = max(len(branch.points) // _POINTS_PER_CONTROL_POINT, 3)
             rows = np.unique(np.linspace(0, len(branch.points) - 1, count).round().astype(int))
-            in_ras = viewer_positions(traced.image, traced.to_voxels(branch.points[rows]))
+            in_ras = traced.grid.positions(traced.to_voxels(branch.points[rows]), in_viewer=True)
             yield {
                 "type": "Curve",
                 "name": f"{traced.name} {number}",

@@ -41,6 +41,7 @@ def _table(report: Report) -> str:
                 row["risk"] = case.risk
                 if totals := (case.centrelines or {}).get(name):
                     row |= totals.model_dump(include={"length", "branches", "ends"})
+                    row["unit"] = case.length_unit
                 if case.edits is not None:
                     row["edits"] = sum(edit.class_name == name for edit in case.edits)
             rows.append(row)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Classes, JSONObject
-from nnunet_dmt.images import Image, viewer_positions
+from nnunet_dmt.images import Grid, Image
 from nnunet_dmt.reports._pictures import EDIT_COLOURS, EditMap, edit_codes, picture
 from nnunet_dmt.reports._records import EditRecord, Picture, Suspect
 
@@ -28,24 +28,24 @@ MARKUPS_SCHEMA = (
 
 
 def markups(
-    suspects: Sequence[Suspect], image: Image, edits: Sequence[EditRecord] | None = None
+    suspects: Sequence[Suspect], grid: Grid, edits: Sequence[EditRecord] | None = None
 ) -> JSONObject:
     """A list of points for the suspects and, if there may be edits, one for those."""
-    lists = [_points("suspects", image, suspects)]
+    lists = [_points("suspects", grid, suspects)]
     if edits is not None:
-        lists.append(_points("edits", image, [e for e in edits if e.kind != "threshold"]))
+        lists.append(_points("edits", grid, [e for e in edits if e.kind != "threshold"]))
     return {"@schema": MARKUPS_SCHEMA, "markups": lists}
 
 
-def _points(name: str, image: Image, places: Sequence[Suspect | EditRecord]) -> JSONObject:
+def _points(name: str, grid: Grid, places: Sequence[Suspect | EditRecord]) -> JSONObject:
     """They lie where Slicer shows the image, which need not be at `world_ras`."""
     voxels = np.array([place.voxel_zyx for place in places], int).reshape(-1, 3)
-    in_lps = (viewer_positions(image, voxels) * (-1, -1, 1)).round(6) + 0.0
+    in_lps = (grid.positions(voxels, in_viewer=True) * (-1, -1, 1)).round(6) + 0.0
     points = [
         {
             "label": f"{number} {place.kind}",
             "description": f"{place.class_name}, likelihood {place.likelihood}"
-            + (f", {place.length:g} mm" if isinstance(place, EditRecord) else ""),
+            + (f", {place.length:g} {grid.length_unit}" if isinstance(place, EditRecord) else ""),
             "position": position.tolist(),
             "positionStatus": "defined",
         }

@@ -51,28 +51,34 @@ Pictures = Annotated[
 
 
 class Suspect(Record):
-    """A place where the topology hangs by a thread."""
+    """A place where the topology hangs by a thread: an edit that was not made."""
 
+    id: str | None = if_any("The same for the same change. Cases of release 0.2 have none.")
+    rests_on: list[str] | None = if_any("The ids of the edits that it depends on.")
     rank: int = about("From 1, the likeliest fault first.")
     kind: str = about("break, pinhole or island.")
     class_name: str = about("The class's name.", alias="class")
     score: float = about("From 0 to 1.")
-    likelihood: float = about("Of the class against its strongest rival.")
+    likelihood: float = about(
+        "Against the background: the weakest of a gap, or the peak of an island."
+    )
     size: int | None = about("Voxels of the island, or of the smaller side.")
     voxel_zyx: list[int] = about("Indices into the input.")
-    world_ras: list[float] = about("Millimetres.")
+    world_ras: list[float] = about("In the case's unit of length, and within its segmentation.")
 
 
 class EditRecord(Record):
     """One thing that reconnecting changed."""
 
+    id: str | None = if_any("The same for the same change. Cases of release 0.2 have none.")
+    rests_on: list[str] | None = if_any("The ids of the edits that it depends on.")
     kind: EditKind
     class_name: str = about("The class's name.", alias="class")
-    length: float = about("Millimetres along a bridge, or across another edit.")
+    length: float = about("Along a bridge, or across another edit, in the case's unit.")
     likelihood: float = about("The weakest of an addition; 0 below 0.007. Else the strongest.")
     voxels: int = about("How many were added, or if negative, removed.")
     voxel_zyx: list[int] = about("Where that likelihood is, as indices into the input.")
-    world_ras: list[float] = about("Millimetres.")
+    world_ras: list[float] = about("In the case's unit of length, and within its segmentation.")
 
 
 class ClassCounts(Record):
@@ -106,8 +112,14 @@ class ModelSpacing(Record):
 
 class GridFacts(Record):
     shape: list[int] = about("(z, y, x), or (y, x) for a plane.")
-    spacing: list[float] | None = about("Millimetres in the same order, if the file says.")
+    spacing: list[float] | None = about(
+        "Millimetres in that order. If null, lengths are in voxels."
+    )
     connectivity: str = about("In words.")
+
+    @property
+    def length_unit(self) -> str:
+        return "mm" if self.spacing else "voxels"
 
 
 class Measurements(GridFacts):

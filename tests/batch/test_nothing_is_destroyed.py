@@ -9,12 +9,14 @@ import pytest
 
 import nnunet_dmt
 from batch_files import report_of, save, save_patient, save_screenshot, seg_owners, visible
-from image_files import PATIENT
+from image_files import PATIENT, save_picture
 from nnunet_dmt import DMTError, Predictor, predict_folder
 from nnunet_dmt.batch import _worker
 from nnunet_dmt.cases import find_cases
+from nnunet_dmt.outputs import _rendering
 from nnunet_dmt.outputs._claims import Claim
 from nnunet_dmt.reports import _records
+from tiny_models import blobs
 
 
 @pytest.fixture
@@ -96,7 +98,7 @@ def test_a_case_that_kills_the_process_goes_last_and_fails_at_last(predict, tmp_
         release(claim)
 
     def deadly(worker, work, progress):
-        if work.case.name == "a":
+        if work.job.case.name == "a":
             patch.setattr(Claim, "release", leave_the_mark)
             raise SystemExit
         infer(worker, work, progress)
@@ -171,14 +173,14 @@ def test_files_that_we_never_wrote_are_kept(predict, tmp_path, monkeypatch):
     (tmp_path / "out").mkdir()
     for name in ("a.nii", "b.npz"):
         (tmp_path / "out" / name).write_bytes(b"mine")
-    write = _worker.write_labels
+    write = _rendering.write_labels
 
     def meanwhile(labels, image, path, *naming):
         if path.name == "c.nii":
             (tmp_path / "out/c.nii").write_bytes(b"mine")
         return write(labels, image, path, *naming)
 
-    monkeypatch.setattr(_worker, "write_labels", meanwhile)
+    monkeypatch.setattr(_rendering, "write_labels", meanwhile)
     report = predict(probabilities=True).report
     assert [skip["name"] for skip in report["skipped"]] == ["a", "c"]
     assert "b.npz is already there" in report["cases"][0]["warnings"][0]
@@ -228,3 +230,70 @@ def test_a_death_while_replacing_does_not_make_our_own_file_a_correction(
     result = predict(using=other)
     assert (result.reused, result.report["skipped"]) == (0, [])
     assert (tmp_path / "out/a.nii").read_bytes() != before
+
+
+@pytest.mark.parametrize("options", [{"output_format": "nrrd"}, {"centrelines": True}])
+def test_a_correction_stays_the_cases_segmentation_in_the_report(predict, tmp_path, options):
+    save(tmp_path / "in/a.nii", 0)
+    predict()
+    (tmp_path / "out/a.nii").write_bytes(b"corrected")
+    for _ in range(2):
+        (case,) = predict(**options).report["cases"]
+        assert (case["output"], case["corrected"]) == ("a.nii", ["a.nii"])
+        assert ("centrelines" in case) == ("centrelines" in options)
+    assert [path.read_bytes() for path in tmp_path.glob("out/a.*")] == [b"corrected"]
+    predict(output_format="nrrd", overwrite=True)
+    assert [path.name for path in tmp_path.glob("out/a.*")] == ["a.nrrd"]
+    assert [p.read_bytes() for p in tmp_path.glob("out/.dmt/outdated/*/a.nii")] == [b"corrected"]
+
+
+@pytest.mark.parametrize("is_dicom", [False, True])
+def test_a_series_that_lost_slices_never_takes_the_whole_ones_place(predict, tmp_path, is_dicom):
+    if is_dicom:
+        *_, last = save_patient(tmp_path / "in/p", 1)
+    else:
+        for z, plane in enumerate(blobs((6, 18, 20)).astype("uint8")):
+            last = save_picture(tmp_path / f"in/p/{z}.png", plane)
+    predict()
+    last.unlink()
+    (tmp_path / "out/suspects/p.mrk.json").unlink()
+    whole = contents(tmp_path / "out")
+    for options in ({"pictures": False}, {"output_format": "nrrd"}):
+        (skipped,) = predict(**options).report["skipped"]
+        assert "had 6 files and now has 5" in skipped["reason"]
+    (case,) = predict().report["cases"]
+    assert (case["shape"][0], contents(tmp_path / "out")) == (6, whole)
+    assert predict(overwrite=True).cases[0]["shape"][0] == 5
+
+
+def test_another_patients_result_is_not_scored(predict, tmp_path):
+    for seed, patient in enumerate(("p1", "p2")):
+        save(tmp_path / patient / "ct.nii", seed)
+        (case,) = predict(patient).cases
+    (labels := tmp_path / "labels").mkdir()
+    shutil.copy(tmp_path / "out" / case["output"], labels / "ct.nii")
+    (scored,) = nnunet_dmt.evaluate(tmp_path / "out", labels)["cases"]
+    assert (scored["status"], case["output"] in scored["reasons"][0]) == ("failed", True)
+    (labels / "ct.nii").rename(labels / case["output"])
+    for names in ([case["case"]], ["ct", case["case"]]):
+        cases = nnunet_dmt.evaluate(tmp_path / "out", labels)["cases"]
+        assert [(c["case"], c["classes"]["vessel"]["dice"]) for c in cases] == [
+            (n, 1) for n in names
+        ]
+        shutil.copy(tmp_path / "out/ct.nii", labels)
+
+
+def test_evaluate_tells_of_mixed_settings_and_of_corrections(bundle, predict, tmp_path):
+    def notices():
+        return " ".join(nnunet_dmt.evaluate(tmp_path / "out", tmp_path / "labels")["notices"])
+
+    for seed, name in enumerate("ab"):
+        save(tmp_path / f"in/{name}.nii", seed)
+    predict()
+    shutil.copytree(tmp_path / "out", tmp_path / "labels")
+    predict("in/a.nii", pictures=False)
+    assert notices() == ""
+    predict("in/a.nii", using=Predictor(bundle, folds=[1], threads=1))
+    assert "2 different models or settings, which the means mix: a; b." in notices()
+    shutil.copy(tmp_path / "out/a.nii", tmp_path / "out/b.nii")
+    assert "changed after prediction, so the scores are not the model's alone: b" in notices()

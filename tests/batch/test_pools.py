@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from batch_files import report_of, save, visible, voxels
+from image_files import save_picture
 from nnunet_dmt import DMTError, Predictor, predict_folder
 from nnunet_dmt.batch import (
     Batch,
@@ -27,7 +28,8 @@ from nnunet_dmt.batch import (
 from nnunet_dmt.bundles import checks_for, load_bundle
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.inference import Pipeline, _pipeline
-from nnunet_dmt.outputs import OutputRequest
+from nnunet_dmt.outputs import OutputRequest, _rendering
+from tiny_models import blobs, tiny_bundle
 
 
 @pytest.fixture
@@ -59,7 +61,7 @@ def test_cases_are_spread_over_devices(bundle, local, tmp_path, monkeypatch):
     predictors, used = [Predictor(bundle, mirror=False, threads=1) for _ in range(2)], set()
     infer = Pipeline.infer
     monkeypatch.setattr(
-        Pipeline, "infer", lambda own, *rest: used.add(own.ensembles[0]) or infer(own, *rest)
+        Pipeline, "infer", lambda own, *a, **k: used.add(own.ensembles[0]) or infer(own, *a, **k)
     )
     pool = DevicePool(predictors)
     predict_on(pool, tmp_path)
@@ -98,18 +100,18 @@ def test_large_cases_do_not_pile_up_behind_a_small_one(predictor, tmp_path, monk
     load, finish = _worker.CaseWorker.load, _worker.CaseWorker.finish
     large, counts = set(), []
 
-    def slow_load(worker, case):
-        work = load(worker, case)
-        if case.name != "a":
+    def slow_load(worker, job):
+        work = load(worker, job)
+        if job.case.name != "a":
             work.memory = 2**60
-            large.add(case.name)
+            large.add(job.case.name)
             counts.append(len(large))
             time.sleep(0.05)
         return work
 
-    def noted_finish(worker, work, folder):
-        large.discard(work.case.name)
-        return finish(worker, work, folder)
+    def noted_finish(worker, work):
+        large.discard(work.job.case.name)
+        return finish(worker, work)
 
     monkeypatch.setattr(_worker.CaseWorker, "load", slow_load)
     monkeypatch.setattr(_worker.CaseWorker, "finish", noted_finish)
@@ -127,7 +129,7 @@ def test_a_pool_stops_at_the_next_pass_and_keeps_what_is_finished(bundle, tmp_pa
         [],
         threading.Event(),
         pool._after_pass,
-        _worker.write_labels,
+        _rendering.write_labels,
     )
 
     def slow_pass(done, total):
@@ -146,7 +148,7 @@ def test_a_pool_stops_at_the_next_pass_and_keeps_what_is_finished(bundle, tmp_pa
             raise KeyboardInterrupt
 
     monkeypatch.setattr(pool, "_after_pass", slow_pass)
-    monkeypatch.setattr(_worker, "write_labels", slow_write)
+    monkeypatch.setattr(_rendering, "write_labels", slow_write)
     with pytest.raises(KeyboardInterrupt):
         predict_on(pool, tmp_path, stop)
     pool.close()
@@ -239,3 +241,18 @@ def test_a_worker_with_a_dead_device_gets_no_more_cases(cluster, start, local, t
     assert start(tmp_path / "in", tmp_path / "out", *options).wait(120) == 1
     assert (tmp_path / "failed").exists()
     assert_same(tmp_path / "out", local)
+
+
+def test_relative_paths_reach_workers_that_run_elsewhere(cluster, tmp_path, monkeypatch):
+    bundle = load_bundle(tiny_bundle(tmp_path, normalization=["ZScoreNormalization"] * 2))
+    for channel, z in itertools.product(range(2), range(8)):
+        plane = blobs((20, 20), z).astype(np.uint8)
+        save_picture(tmp_path / f"in/p_channel{channel}/{z}.tif", plane)
+    monkeypatch.chdir(tmp_path)
+    pool = ClusterPool(cluster.scheduler.address, bundle, {"mirror": False})
+    for _ in range(2):  # The second time from the stored result.
+        (case,) = predict_on(pool, Path()).cases
+        assert (case["status"], case["input"]) == ("ok", "in/p_channel0/0.tif")
+        Path("out", case["output"]).unlink()
+    pool.close()
+    assert "network" not in case["timings"]

@@ -11,6 +11,7 @@ import pytest
 from batch_files import report_of, save, visible, voxels
 from nnunet_dmt import DMTError, Predictor, betti_numbers
 from nnunet_dmt.batch import _worker, predict_folder
+from nnunet_dmt.outputs import _rendering
 from tiny_models import tiny_bundle
 
 
@@ -121,7 +122,7 @@ def test_inputs_are_never_overwritten(predictor, folders, tmp_path):
 
 
 def test_a_full_disk_stops_the_batch_and_keeps_what_is_done(predictor, folders, monkeypatch):
-    write = _worker.write_labels
+    write = _rendering.write_labels
 
     def fill_up(labels, image, path, *naming):
         if not path.name.startswith("a"):
@@ -130,7 +131,7 @@ def test_a_full_disk_stops_the_batch_and_keeps_what_is_done(predictor, folders, 
         return write(labels, image, path, *naming)
 
     with monkeypatch.context() as patch:
-        patch.setattr(_worker, "write_labels", fill_up)
+        patch.setattr(_rendering, "write_labels", fill_up)
         with pytest.raises(DMTError, match=r"No space.*run the same command"):
             predict_folder(predictor, *folders)
     assert [name[0] for name in visible(folders[1]) if "report" not in name] == ["a"]

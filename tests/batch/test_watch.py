@@ -14,10 +14,10 @@ import pytest
 from batch_files import report_of, save, save_patient, save_screenshot, seg_owners, visible, voxels
 from nnunet_dmt import DMTError
 from nnunet_dmt._support.errors import DeviceError
-from nnunet_dmt.batch import Batch, Watcher, _mounts, _watch, _worker
+from nnunet_dmt.batch import Batch, Watcher, _mounts, _watch
 from nnunet_dmt.bundles import checks_for
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.outputs import OutputRequest
+from nnunet_dmt.outputs import OutputRequest, _rendering
 
 
 @pytest.fixture
@@ -146,7 +146,7 @@ def test_a_full_disk_stops_the_heartbeat_until_a_case_is_written(hot, monkeypatc
 
     save(hot.source / "a.nii", 0)
     with monkeypatch.context() as patch:
-        patch.setattr(_worker, "write_labels", fail)
+        patch.setattr(_rendering, "write_labels", fail)
         with pytest.raises(DMTError, match="No space"):
             hot.settle()
         assert not hot.beats()

@@ -1,4 +1,5 @@
 import json
+from contextlib import suppress
 
 import nibabel
 import numpy as np
@@ -306,3 +307,20 @@ def test_sets_laid_out_like_public_ones_pass_nnunets_check(
     assert len(result.training_cases) == 3
     assert_array_equal(np.squeeze(as_nnunet_reads(result, result.training_cases[0])[1]), classes)
     verify_dataset_integrity(str(result.folder), num_processes=1)
+
+
+@pytest.mark.parametrize("name", [None, "Other"])
+@pytest.mark.parametrize("step", [1, 2], ids=["while reading", "while writing"])
+def test_of_two_runs_to_one_number_one_is_refused(convert, tmp_path, name, step):
+    made = []
+
+    def start_another(done, _):
+        if done == step:
+            with suppress(DMTError):
+                made.append(convert_dataset("images", "labels", 1, name=name, invert=True))
+
+    with suppress(DMTError):
+        made.append(convert(MASK, progress=start_another))
+    (only,) = made
+    assert list(tmp_path.glob("nnUNet_raw/Dataset*")) == [only.folder]
+    assert_array_equal(as_nnunet_reads(only)[1], 1 - MASK if step == 1 else MASK)

@@ -7,8 +7,13 @@ from skimage.graph import MCP_Geometric
 
 import network_maps
 from nnunet_dmt import DMTError, betti_numbers, connectivity_scores, reconnect
-from nnunet_dmt.decoding._paths import find_cells, find_paths
-from nnunet_dmt.decoding._reconnect import _class_map
+from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.decoding import Decoding, LabelScheme, Searches, SparseMargins
+from nnunet_dmt.decoding._chunks import find_chunks
+from nnunet_dmt.decoding._paths import find_paths
+from nnunet_dmt.decoding._reconnect import class_map_of
+from nnunet_dmt.images import Grid
+from nnunet_dmt.inference import CaseResult, Placement
 
 
 def tube(shape, start, stop, radius, spacing=None):
@@ -124,8 +129,8 @@ def test_path_costs_equal_scikit_images(shape):
     likelihood = np.random.default_rng(1).uniform(0.05, 0.45, shape)
     spacing, first, last = (2.0, 1.0, 0.5)[-len(shape) :], (1,) * len(shape), (9,) * len(shape)
     likelihood[first] = likelihood[last] = 0.9
-    class_map = _class_map(likelihood, spacing, None)
-    paths = find_paths(class_map, find_cells(class_map, class_map.margins > 0), 200)
+    class_map = class_map_of(likelihood, spacing, None)
+    paths = find_paths(class_map, find_chunks(class_map, class_map.margins > 0), 200)
     reference = MCP_Geometric(-np.log(likelihood), sampling=tuple(np.divide(spacing, 0.5)))
     assert paths.cost.tolist() == [pytest.approx(reference.find_costs([first])[0][last], rel=1e-4)]
 
@@ -233,3 +238,30 @@ def test_specks_in_a_gap_do_not_get_round_the_cap():
 def test_words_are_no_lengths(options):
     with pytest.raises(DMTError, match=next(iter(options))):
         reconnect(np.zeros((4, 4)), **options)
+
+
+def test_a_bridge_rests_on_those_that_lead_to_it_from_the_largest_piece():
+    likelihood = np.zeros((9, 200))
+    likelihood[3:6] = 0.9
+    likelihood[3:6, 30:33] = likelihood[3:6, 60:63] = likelihood[3:6, 170:173] = 0.3
+    outer, inner, other = sorted(reconnect(likelihood).edits, key=lambda edit: edit.voxel[1])
+    assert (outer.rests_on, inner.rests_on, other.rests_on) == ((inner.id,), (), ())
+
+
+def test_a_gap_beyond_voxel_2_to_the_31_is_bridged_in_its_place():
+    """The zeros are never touched, and so take no memory."""
+    shape = (2100, 1024, 1024)
+    row = np.ravel_multi_index((2090, 500, 0), shape) + np.arange(100, 200)
+    odds, labels = np.where(np.abs(np.arange(100) - 50) < 2, -1, 4), np.zeros(shape, np.uint16)
+    labels[2090, 500, 100:200] = odds > 0
+    scheme, taps = (
+        LabelScheme({"a": (1,)}, None),
+        (np.arange(1024).repeat(2).reshape(-1, 2), np.zeros(1024, "f")),
+    )
+    plane = np.full(shape[1:], -9, np.float32)
+    plane[500, 100:200] = odds
+    kept = SparseMargins.of_plane(plane, (taps, taps), labels[2090], scheme.roles("a"), 2090 << 20)
+    placement = Placement(Grid(shape), tuple(slice(0, size) for size in shape))
+    result = CaseResult(placement, scheme, (0, 1), labels, {"a": kept}, (1, 1, 1), 1)
+    (bridge,) = Searches(result.class_map("a"), ThreadBudget(1)).edits(Decoding(method="tubes"))
+    assert (bridge.voxel, bridge.indices.tolist()) == ((2090, 500, 150), row[49:52].tolist())

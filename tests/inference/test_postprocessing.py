@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from nnunet_dmt.bundles import KeepLargest
-from nnunet_dmt.decoding import Changes, Edit
-from nnunet_dmt.inference import ClassResult
-from nnunet_dmt.inference._postprocessing import postprocess_edited
+from nnunet_dmt.decoding import Edit, LabelScheme
+from nnunet_dmt.inference import CaseResult, DecodingPlan
 
 
 @pytest.mark.parametrize(
@@ -16,11 +15,13 @@ from nnunet_dmt.inference._postprocessing import postprocess_edited
     ],
 )
 def test_the_edits_listed_are_those_that_show(unedited, result, edits):
-    def parse(text, bridge=0):
-        return np.array([[[{".": 0, "+": bridge}.get(c, c) for c in text]]]).astype(np.uint16)
+    def parse(text):
+        return np.array([[[{".": 0, "+": 0}.get(c, c) for c in text]]]).astype(np.uint16)
 
-    bridge = Edit("bridge", (0, 0, unedited.index("+")), 1, 0.3, 1)
-    classes = {"a": ClassResult(Changes(None, [], [bridge], []), None)}
-    labels, steps = parse(unedited, 1), [KeepLargest(labels=(1, 2))]
-    after = postprocess_edited(labels, parse(unedited), classes, steps, np.arange(3) == 2)
-    assert (labels.tolist(), len(after["a"].changes.edits)) == (parse(result).tolist(), edits)
+    gap, labels = unedited.index("+"), parse(unedited)
+    bridge = Edit("bridge", (0, 0, gap), 1, 0.3, 1, class_name="a", indices=np.array([gap]))
+    steps, scheme = (KeepLargest(labels=(1, 2)),), LabelScheme({"a": (1,), "b": (2,)}, None)
+    plan = DecodingPlan({"a": None}, locked=frozenset("b"), postprocessing=steps)
+    case = CaseResult(None, scheme, (), labels, {}, (), 1, (), plan, ("a",), (bridge,))
+    after = case.segmentation()
+    assert (after.labels.tolist(), len(after.edits)) == (parse(result).tolist(), edits)

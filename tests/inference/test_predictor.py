@@ -2,7 +2,6 @@ import itertools
 import json
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -12,10 +11,11 @@ from PIL import Image as Picture
 
 from dmt_export import export_bundle
 from nnunet_dmt import DMTError, Predictor
-from nnunet_dmt.cases import read_labels
+from nnunet_dmt.cases import read_image, read_labels
 from nnunet_dmt.datasets import convert_dataset
 from nnunet_dmt.images import Image
-from nnunet_dmt.inference import LogitKeeper, _budget
+from nnunet_dmt.inference import _budget
+from nnunet_dmt.inference.window import SlidingWindow
 from tiny_models import blobs, tiny_bundle, write_model
 
 VOLUME = blobs((14, 20, 25))
@@ -114,13 +114,18 @@ def test_unknown_spacing_is_taken_to_be_the_models_with_a_warning(tmp_path):
     assert not stated.warnings
 
 
+def slabs_of(predictor, image, whole):
+    pipeline = predictor.pipeline
+    data, patch = pipeline.prepare(image, {}).array, pipeline.model.stages[0].patch_size
+    window = SlidingWindow(data.shape[1:], patch, pipeline.step_size, ())
+    return [slab.copy() for slab in pipeline.ensembles[0].slabs(window, data, int, whole=whole)]
+
+
 def test_folds_are_averaged_as_logits(volume_bundle):
     def logits(folds):
         predictor = Predictor(volume_bundle, folds=folds, mirror=False)
         assert json.loads(json.dumps(predictor.settings))["folds"] == list(map(str, folds))
-        pipeline, keeper = predictor.pipeline, LogitKeeper()
-        pipeline.infer(pipeline.prepare(Image(VOLUME[None]), {}), [keeper], {})
-        return keeper.logits
+        return np.concatenate(slabs_of(predictor, Image(VOLUME[None]), whole=True))
 
     first, second = logits([0]), logits(["1"])
     assert np.abs(first - second).max() > 0.1
@@ -163,21 +168,18 @@ def test_memory_does_not_grow_with_classes_times_voxels(tmp_path, monkeypatch):
     bundle = tiny_bundle(tmp_path, labels=labels, patch=(8, 32, 32))
     predictor = Predictor(bundle, mirror=False, step_size=1, threads=1, batch_size=1)
     predictor.predict_array(VOLUME, (1.1, 1, 1))  # Loads the kernel.
-    image = Image(blobs((400, 40, 40))[None], (1.1, 0.8, 0.8))
+    image = Image(blobs((400, 40, 40))[None], spacing=(1.1, 0.8, 0.8))
     tracemalloc.start()
     try:
         streamed = predictor.pipeline.predict(image).labels
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    pipeline, slabs, keeper = predictor.pipeline, [], LogitKeeper()
-    prepared = pipeline.prepare(image, {})
-    copier = SimpleNamespace(needs_whole=False, feed=lambda slab: slabs.append(slab.copy()))
-    pipeline.infer(prepared, [copier], {})
-    pipeline.infer(prepared, [keeper], {})
+    pipeline, prepared = predictor.pipeline, predictor.pipeline.prepare(image, {})
+    slabs, (logits,) = (slabs_of(predictor, image, whole) for whole in (False, True))
     assert len(slabs) > 10
-    np.testing.assert_array_equal(np.concatenate(slabs, axis=1), keeper.logits)
-    assert peak < keeper.logits.nbytes / 5
+    np.testing.assert_array_equal(np.concatenate(slabs, axis=1), logits)
+    assert peak < logits.nbytes / 5
     assert peak < prepared.memory < 3 * peak
     np.testing.assert_array_equal(pipeline.predict(image, probabilities=True).labels, streamed)
 
@@ -212,8 +214,8 @@ def test_a_converted_model_sees_the_same_anatomy_in_all_48_orientations(tmp_path
     for orientation in ORIENTATIONS:
         nibabel.save(turned := upright.as_reoriented(orientation), tmp_path / "turned.nii")
         prediction = predictor.predict_file(tmp_path / "turned.nii", probabilities=True)
-        geometry = predictor.pipeline.prepare(Image(*as_read(turned)), {}).geometry
-        indices = geometry.network_to_input([[0, 0, 0], [3, 7, 5]])
+        view = predictor.pipeline.prepare(read_image(tmp_path / "turned.nii"), {}).view
+        indices = view.placement.to_input([[0, 0, 0], [3, 7, 5]])
         world = nibabel.affines.apply_affine(turned.affine, indices[:, ::-1])
         if expected is None:
             expected, places = prediction, world
@@ -226,22 +228,16 @@ def test_a_converted_model_sees_the_same_anatomy_in_all_48_orientations(tmp_path
         np.testing.assert_allclose(world, places, atol=1e-4)
 
 
-def as_read(image):
-    return (
-        image.get_fdata().T[None],
-        tuple(map(float, image.header.get_zooms()[::-1])),
-        image.affine,
-    )
-
-
 def test_network_coordinates_map_to_the_voxels_that_they_came_from(tmp_path):
     bundle = tiny_bundle(tmp_path, transpose=(1, 2, 0), normalization=["NoNormalization"])
     predictor = Predictor(bundle, mirror=False)
     voxels = np.pad(np.ones((9, 12, 15), np.float32), [(2, 0), (5, 1), (1, 1)])
     voxels[6, 8, 12] = 100
-    prepared = predictor.pipeline.prepare(Image(voxels[None], (3.0, 1.0, 3.0)), {})
+    prepared = predictor.pipeline.prepare(Image(voxels[None], spacing=(3.0, 1.0, 3.0)), {})
     peak = np.unravel_index(prepared.array.argmax(), prepared.array.shape[1:])
-    np.testing.assert_allclose(prepared.geometry.network_to_input(peak), (6, 8, 12))
+    (sampling,) = prepared.samplings
+    in_box = (np.add(peak, 0.5) * sampling.shape) / sampling.network_shape - 0.5
+    np.testing.assert_allclose(prepared.view.placement.to_input(in_box), (6, 8, 12))
 
 
 def test_the_users_label_values_are_written_back(tmp_path):

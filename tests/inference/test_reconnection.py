@@ -11,9 +11,11 @@ import pytest
 from batch_files import report_of, voxels
 from dmt_export import export_bundle
 from image_files import save_series
-from nnunet_dmt import DMTError, Predictor, betti_numbers, predict_folder
+from made_results import result_of
+from nnunet_dmt import Predictor, betti_numbers, predict_folder
 from nnunet_dmt.decoding import FIT_FILE, ClassFit, Decoding, Fit, Signs
-from nnunet_dmt.inference import ClassMargins, DecodingPlan, LabelScheme, _budget, _reconnection
+from nnunet_dmt.decoding._likelihood import LabelScheme
+from nnunet_dmt.inference import DecodingPlan, _budget
 from tiny_models import write_model
 
 CLASSES = {"background": 0, "artery": 1, "organ": 2}
@@ -210,23 +212,12 @@ def test_a_class_knows_the_voxels_that_an_earlier_ones_speck_left_it(method):
     labels[:, 1:4, 1:4], labels[:, 7:10, 1:4] = 1, 2
     expected = labels.copy()
     labels[2, 7:10, 1:4] = 1
-    margins = ClassMargins(LabelScheme({"a": (1,), "v": (2,)}, None), "av", frozenset())
     logits = np.float32([10 * (labels == label) for label in range(3)])
-    margins.add(logits, lambda values: values, labels)
     plan = DecodingPlan({"a": Decoding(method="filter"), "v": Decoding(method=method)})
-    results = _reconnection.reconnect_classes(labels, margins, plan, (1, 1, 1), labels.shape)
-    np.testing.assert_array_equal(labels, expected)
-    assert [[edit.kind for edit in own.changes.edits] for own in results.values()] == [
-        ["removal"],
-        [],
-    ]
-
-
-def test_more_voxels_than_the_decoders_can_index_are_refused(bundle, monkeypatch):
-    monkeypatch.setattr(_reconnection, "_MOST_VOXELS", broken().size - 1)
-    with pytest.raises(DMTError, match=r"the array: it has 32,256 voxels.*--no-reconnect"):
-        loaded(bundle).predict_array(broken())
-    assert loaded(bundle, reconnect=False).predict_array(broken()).labels.any()
+    result = result_of(logits, LabelScheme({"a": (1,), "v": (2,)}, None)).decoded_by(plan)
+    edited, _, edits = result.segmentation()
+    np.testing.assert_array_equal(edited, expected)
+    assert [(edit.class_name, edit.kind) for edit in edits] == [("a", "removal")]
 
 
 def test_a_bridge_survives_uneven_slices(bundle, tmp_path):

@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 from nnunetv2.preprocessing.resampling.default_resampling import resample_data_or_seg_to_shape
 from nnunetv2.preprocessing.resampling.resample_torch import resample_torch_fornnunet
 
+from made_results import result_of
 from nnunet_dmt.bundles import Resampling
-from nnunet_dmt.inference import LabelDecoder, Resampler
+from nnunet_dmt.decoding import LabelScheme
+from nnunet_dmt.inference import Resampler
 
 shapes = st.tuples(*[st.integers(1, 12)] * 3)
 spacings = st.tuples(*[st.sampled_from([0.5, 1.0, 1.5, 4.0])] * 3)
@@ -87,10 +89,7 @@ def test_decoding_slab_by_slab_equals_resampling_and_then_choosing(grid, depth, 
     if regions:
         expected = np.select(list(resampled[::-1] > 0), regions[::-1])
 
-    decoder = LabelDecoder(Resampler.between(Resampling(), *grid), regions)
-    for start in range(0, logits.shape[1], depth):
-        slab = logits[:, start : start + depth].copy()
-        decoder.feed(slab)
-        if depth < logits.shape[1]:  # The only slab is never overwritten.
-            slab[...] = np.nan
-    np.testing.assert_array_equal(decoder.finish(), expected)
+    scheme = LabelScheme({str(n): (n,) for n in regions or (1, 2, 3)}, regions)
+    cuts = range(depth, logits.shape[1], depth)
+    result = result_of(logits, scheme, Resampler.between(Resampling(), *grid), cuts)
+    np.testing.assert_array_equal(result.labels, expected)

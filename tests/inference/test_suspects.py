@@ -3,27 +3,32 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
+from skimage.transform import resize
 
+from made_results import result_of
 from nnunet_dmt import Predictor, predict_folder
-from nnunet_dmt.decoding import Margins
-from nnunet_dmt.decoding._suspects import REACH
-from nnunet_dmt.inference import _budget
+from nnunet_dmt.bundles import Resampling
+from nnunet_dmt.decoding import LabelScheme
+from nnunet_dmt.inference import Resampler, _budget
 from tiny_models import tiny_bundle
 
 
-@pytest.mark.parametrize("regions", [False, True])
-def test_margins_fed_in_slabs_equal_the_definition(regions):
-    logits = np.random.default_rng(0).normal(0, 3, (4, 7, 30, 40)).astype(np.float32)
-    margins = Margins(regions)
-    for slab in np.split(logits, [2, 3], axis=1):
-        margins.feed(slab)
-    assert margins.shape == logits.shape[1:]
-    for head in (1, 3):
-        expected = logits[head] - (0 if regions else np.delete(logits, head, 0).max(0))
-        contends = regions | (logits[head] >= np.sort(logits, 0)[-2])
-        voxels, values = margins.take(head)
-        np.testing.assert_array_equal(voxels, np.flatnonzero(contends & (expected > -REACH)))
-        np.testing.assert_allclose(values, expected.ravel()[voxels].clip(max=2 * REACH), atol=1e-3)
+@pytest.mark.parametrize("regions", [None, (1, 2, 3, 4)])
+@pytest.mark.parametrize(
+    ("shape", "order"), [((7, 30, 40), 1), ((12, 41, 33), 1), ((9, 33, 44), 3)]
+)
+def test_the_likelihood_equals_its_definition(regions, shape, order):
+    logits = np.random.default_rng(0).normal(0, 4, (4, 7, 30, 40)).astype(np.float32)
+    scheme = LabelScheme({str(n): (n,) for n in regions or (1, 2, 3)}, regions)
+    resampler = Resampler(Resampling(order=order), logits.shape[1:], shape, None)
+    result = result_of(logits, scheme, resampler, cuts=(2, 3) if order == 1 else ())
+    for label in (1, 3):
+        odds = logits[label - 1] if regions else logits[label] - logits[0]
+        odds = resize(odds, shape, order, mode="edge", anti_aliasing=False)
+        class_map = result.class_map(str(label))
+        is_kept = (result.labels == label) | ((result.labels == 0) & (odds > -5))
+        np.testing.assert_array_equal(class_map.indices, np.flatnonzero(is_kept))
+        np.testing.assert_allclose(class_map.margins, odds[is_kept].clip(max=20), 1e-3, 1e-4)
 
 
 @pytest.mark.parametrize("streamed", [False, True])

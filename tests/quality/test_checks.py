@@ -27,7 +27,7 @@ def bars(count, specks=0):
 
 def verdict(checks, labels, spacing=(1, 1, 1), intensities=None):
     array = 100.0 * labels if intensities is None else intensities
-    measured = dict(checks.measure(Image(array[None], spacing), labels))
+    measured = dict(checks.measure(Image(array[None], spacing=spacing), labels))
     return checks.judge(PredictedCase(case="a", output="a.nii", **measured)).as_json()
 
 

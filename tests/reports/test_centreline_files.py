@@ -13,9 +13,6 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
 
 import drawn_tubes as drawn
 from image_files import save_nifti
-from nnunet_dmt import DMTError
-from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.outputs import trace_label_files
 
 SPACING = np.array([1.0, 0.5, 0.5])
 CURVES = drawn.fork(70, 25)
@@ -113,49 +110,3 @@ def test_slicers_curves_are_in_lps(folder):
     ] * 3
     ends = [curve["controlPoints"][at]["position"] for curve in curves for at in (0, -1)]
     assert_are_the_nodes(np.multiply(ends, (-1, -1, 1)))
-
-
-def trace(labels, output):
-    outcomes = dict(trace_label_files(labels, output, None, ReadOptions()))
-    rows = csv.DictReader((output / "branches.csv").read_text().splitlines())
-    return outcomes, [(row["case"], row["class"], round(float(row["length"]))) for row in rows]
-
-
-def bars(*lengths):
-    """One for each class."""
-    labels = np.zeros((7, 6 * len(lengths) + 1, 50), np.uint8)
-    for index, length in enumerate(lengths):
-        labels[2:5, 6 * index + 2 : 6 * index + 5, 2 : 2 + length] = index + 1
-    return labels
-
-
-def test_runs_into_one_folder_add_up(tmp_path):
-    output = tmp_path / "out"
-    save_nifti(first := tmp_path / "first/a.nii", bars(20, 30), np.eye(4))
-    save_nifti(second := tmp_path / "second/b.nii", bars(40), np.eye(4))
-    _, rows = trace(first, output)
-    assert rows == [("a", "1", 20), ("a", "2", 30)]
-    (output / "centrelines/notes.csv").write_text("name,age\nx,1\n")
-    for _ in range(2):
-        outcomes, both = trace(second, output)
-        assert (outcomes["b"][1], both) == ([], [*rows, ("b", "foreground", 40)])
-
-    save_nifti(second, bars(25), np.eye(4))
-    outcomes, both = trace(second, output)
-    assert "replaced other results" in outcomes["b"][1][0]
-    assert both == [*rows, ("b", "foreground", 25)]
-
-    second.write_text("no image")
-    outcomes, kept = trace(second, output)
-    assert "keeps an earlier run's rows" in str(outcomes["b"])
-    assert kept == both
-
-
-def test_results_beside_the_labels_are_not_taken_for_labels(tmp_path):
-    save_nifti(tmp_path / "a.nii", bars(20), np.eye(4))
-    assert trace(tmp_path, tmp_path) == trace(tmp_path, tmp_path)
-
-
-def test_a_picture_never_replaces_an_input(folder):
-    with pytest.raises(DMTError, match="would replace"):
-        list(trace_label_files(folder / "centrelines/ring.png", folder, None, ReadOptions()))

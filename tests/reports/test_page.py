@@ -66,7 +66,7 @@ def nearest(pixel, colours):
 def test_components_get_their_own_colours_in_each_projection():
     labels = np.zeros((16, 48, 64), np.uint8)
     labels[:8, :32, :32] = labels[10:, 8:16, 8:16] = 1
-    image = Image(np.zeros((1, *labels.shape)), (2, 1, 1))
+    image = Image(np.zeros((1, *labels.shape)), spacing=(2, 1, 1))
     pictures = component_pictures(image, labels, {"a": (1,)}, "full")
     assert [(p.width, p.height) for p in pictures] == [(512, 384), (512, 256), (512, 341)]
     top, front, side = map(decoded, pictures)

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nnunet_dmt._support.atomic import failed_write
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.names import utf8_alias
 from nnunet_dmt.images._geometry import affine_or_default
-from nnunet_dmt.images._image import LPS_TO_RAS, Image, spacing_of
+from nnunet_dmt.images._grid import LPS_TO_RAS, spacing_of
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room, truncated
 from nnunet_dmt.images._options import millimetres_per
 from nnunet_dmt.images._uneven import RESAMPLED
@@ -126,10 +128,10 @@ def _image(loaded: Any, header: TextHeader) -> Image:
     is_colour = components in (3, 4) and not layers and _are_rgb(kinds, voxels, axes)
     return Image(
         voxels,
-        spacing_of(z, y, x, is_plane=axes == 2),
-        LPS_TO_RAS @ affine,
-        axes == 2,
-        "header" if _FIELDS_OF_SPACING & header.fields.keys() else "assumed",
+        spacing=spacing_of(z, y, x, is_plane=axes == 2),
+        affine=LPS_TO_RAS @ affine,
+        is_plane=axes == 2,
+        spacing_source="header" if _FIELDS_OF_SPACING & header.fields.keys() else "assumed",
         is_colour=is_colour,
         has_alpha=is_colour and components == 4,
         notes=tuple(notes),
@@ -187,8 +189,7 @@ def write(image: Image, path: Path, ending: str) -> None:
             sitk.WriteImage(result, str(alias), useCompression=True, compressionLevel=1)
         single.replace(path)
     except RuntimeError:
-        single.unlink(missing_ok=True)
-        raise DMTError(f"Writing in {path.parent} failed. Check the free space there.") from None
+        raise failed_write(single) from None
 
 
 def _grid_in_millimetres(image: Image) -> ITKGrid:

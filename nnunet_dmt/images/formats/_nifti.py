@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._geometry import affine_or_default, is_sheared, is_usable_affine
-from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._grid import spacing_of
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room, truncated, unsupported
 from nnunet_dmt.images._segments import are_whole, printable_name
 from nnunet_dmt.images._uneven import RESAMPLED
@@ -66,10 +67,10 @@ def read(path: Path) -> Image:
     x, y, z = (1.0, 1.0, 1.0) if sizes is None else sizes
     return Image(
         voxels,
-        spacing_of(z, y, x, is_plane=is_plane),
-        affine,
-        is_plane,
-        "assumed" if sizes is None else "header",
+        spacing=spacing_of(z, y, x, is_plane=is_plane),
+        affine=affine,
+        is_plane=is_plane,
+        spacing_source="assumed" if sizes is None else "header",
         notes=tuple(notes),
         is_colour=is_colour,
         has_alpha=is_colour and len(voxels) == 4,

@@ -13,7 +13,7 @@ from nibabel.nifti1 import Nifti1Header
 from numpy.typing import NDArray
 
 from nnunet_dmt.images._geometry import is_usable_affine
-from nnunet_dmt.images._image import LPS_TO_RAS
+from nnunet_dmt.images._grid import LPS_TO_RAS
 from nnunet_dmt.images.formats._nifti import GRID_FIELDS, stated_forms, unit_of
 
 

@@ -11,7 +11,8 @@ from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, JpegImagePlugin, PngIm
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._colours import UNLABELLED, palette_segments
-from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._grid import spacing_of
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room, truncated, unsupported
 
 # Chosen by content, since pictures are often renamed. Going around `PIL.Image.open` also puts
@@ -66,7 +67,7 @@ def _image(pixels: NDArray[Any], palette: list[int] | None = None, turn: int = 1
     turned = turn in range(2, 9)
     return Image(
         pixels,
-        spacing_of(1, 1, 1, is_plane=True),
+        spacing=spacing_of(1, 1, 1, is_plane=True),
         is_plane=True,
         spacing_source="assumed",
         notes=(note,) if turned else (),

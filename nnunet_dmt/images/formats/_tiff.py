@@ -13,7 +13,8 @@ import tifffile
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._grid import spacing_of
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_room, truncated
 from nnunet_dmt.images._options import millimetres_per
 from nnunet_dmt.images.formats._tiff_values import Meaning, palette_of, require_known_coding
@@ -89,7 +90,7 @@ def read(path: Path, axes: str | None, *, as_labels: bool, alone: bool = False) 
     coloured = "S" in named and meaning.is_colour and not is_composite
     image = Image(
         voxels,
-        spacing_of(z, y, x, is_plane=is_plane),
+        spacing=spacing_of(z, y, x, is_plane=is_plane),
         is_plane=is_plane,
         spacing_source="header" if known else "assumed",
         notes=tuple(notes),

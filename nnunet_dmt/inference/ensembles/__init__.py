@@ -1,7 +1,7 @@
 """A stage's folds and mirrors as one network, on the host or on a device."""
 
+from nnunet_dmt.inference.ensembles._ensemble import Ensemble
 from nnunet_dmt.inference.ensembles._loading import load_ensembles, on_the_host
 from nnunet_dmt.inference.ensembles._on_device import DeviceEnsemble, StageFiles
-from nnunet_dmt.inference.ensembles._on_host import Ensemble
 
 __all__ = ["DeviceEnsemble", "Ensemble", "StageFiles", "load_ensembles", "on_the_host"]

@@ -17,14 +17,15 @@ from nnunet_dmt.inference.backends import (
     load_on_the_host,
     open_backend,
 )
+from nnunet_dmt.inference.ensembles._ensemble import Ensemble
 from nnunet_dmt.inference.ensembles._on_device import DeviceEnsemble, StageFiles
-from nnunet_dmt.inference.ensembles._on_host import Ensemble, within_a_lane
+from nnunet_dmt.inference.ensembles._on_host import HostEnsemble, within_a_lane
 
 _MOST_HALF_ERROR = 0.03  # As a share of the largest logit. Rounding alone stays near 0.003.
 
 
 class Loaded(NamedTuple):
-    ensembles: list[Ensemble | DeviceEnsemble]  # One for each stage.
+    ensembles: list[Ensemble]  # One for each stage.
     runtime: Runtime
     warnings: list[str]
 
@@ -45,12 +46,12 @@ def load_ensembles(
     return loaded._replace(warnings=[notice]) if has_nvidia_card() else loaded
 
 
-def on_the_host(source: StageFiles, runtime: Runtime, batch_size: int | None) -> Ensemble:
+def on_the_host(source: StageFiles, runtime: Runtime, batch_size: int | None) -> HostEnsemble:
     stage = source.stage
     networks = [
         load_on_the_host(file, within_a_lane(runtime, stage), stage) for file in source.files
     ]
-    return Ensemble(networks, stage, source.heads, runtime, batch_size)
+    return HostEnsemble(networks, stage, source.heads, runtime, batch_size)
 
 
 def _on_a_device(source: StageFiles, runtime: Runtime, batch_size: int | None) -> DeviceEnsemble:

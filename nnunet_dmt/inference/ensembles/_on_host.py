@@ -1,8 +1,13 @@
-"""The folds of one stage, run as one network on the CPU."""
+"""The folds of one stage, run as one network on the CPU, with tiles side by side in lanes."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +21,7 @@ from nnunet_dmt.inference.backends import (
     device_full,
     is_out_of_memory,
 )
+from nnunet_dmt.inference.window import Mirror, SlidingWindow, Tile, finite
 
 MAX_BATCH = 32
 LIVE_FEATURE_MAPS = 10  # Of the first layer's size: skip connection, concatenation, scratch.
@@ -23,13 +29,17 @@ _BATCH_VOXELS = 2**16  # A CPU is fastest while the activations fit its caches.
 _MAX_LANES = 4
 _LANE_MEMORY = 2**30
 
+Item = TypeVar("Item")
 
-class Ensemble:
+
+class HostEnsemble:
     """Sums the logits of its networks.
 
     `lanes` batches may run at once. That keeps the cores busy through the layers that a runtime
     does not spread over threads.
     """
+
+    slabs_at_once = 1
 
     def __init__(
         self,
@@ -51,7 +61,56 @@ class Ensemble:
             affordable = min(_LANE_MEMORY, available_memory() // 4) // lane_memory
             self.lanes = max(min(runtime.threads, _MAX_LANES, affordable), 1)
         self.memory = self.lanes * lane_memory
-        """An estimate of the host memory that running takes, in bytes."""
+
+    def in_full_precision(self) -> Self:
+        return self
+
+    def slabs(
+        self,
+        window: SlidingWindow,
+        data: Floats,
+        advance: Callable[[], None],
+        *,
+        whole: bool,
+    ) -> Iterator[Floats]:
+        depth = data.shape[1] if whole else window.axes[0].in_image[0].stop
+        sums = np.zeros((self.heads, depth, *data.shape[2:]), np.float32)
+        top, passes = 0, len(window.mirrors) * self.size
+        for tile, logits in self._tile_logits(window, data, advance):
+            z, y, x = window.in_image(tile)
+            if not whole and z.start > top:
+                done, top = z.start - top, z.start
+                yield finite(sums[:, :done])
+                for head in sums:
+                    head[: depth - done] = head[done:]
+                    head[depth - done :] = 0
+            wz, wy, wx = (axis.weights[i] for axis, i in zip(window.axes, tile, strict=True))
+            weight = wz[:, None, None] * wy[:, None] / passes * wx
+            for head, values in zip(sums, logits, strict=True):
+                head[z.start - top : z.stop - top, y, x] += values * weight
+        yield finite(sums)
+
+    def _tile_logits(
+        self, window: SlidingWindow, data: Floats, advance: Callable[[], None]
+    ) -> Iterator[tuple[Tile, Floats]]:
+        """Each tile's logits (K, z, y, x), summed over mirrors and folds, without the padding."""
+
+        def run(batch: list[tuple[Tile, Mirror]]) -> Floats:
+            return self(window.patches(data, *zip(*batch, strict=True)))
+
+        passes = itertools.product(window.tiles(), window.mirrors)
+        size = min(self.batch_size, math.ceil(window.passes / self.lanes))
+        batches = iter(lambda: list(itertools.islice(passes, size)), [])
+        with closing(_in_order(run, batches, self.lanes)) as results:
+            for batch, outputs in results:
+                for row, (tile, mirror) in enumerate(batch):
+                    if not mirror:
+                        total = window.inside(outputs[row : row + 1])
+                    else:
+                        total += window.inside(outputs[row : row + 1], mirror)
+                    advance()
+                    if mirror == window.mirrors[-1]:
+                        yield tile, total
 
     def __call__(self, patches: Floats) -> Floats:
         if len(patches) > (size := self.batch_size):
@@ -82,6 +141,23 @@ class Ensemble:
         for network in self._networks[1:]:
             total += network(patches)
         return total
+
+
+def _in_order(
+    work: Callable[[Item], Floats], items: Iterable[Item], lanes: int
+) -> Generator[tuple[Item, Floats], None, None]:
+    """`work` on `lanes` items at a time. The order is kept, so that sums repeat to the bit."""
+    pool = ThreadPoolExecutor(lanes)
+    running: deque[tuple[Item, Future[Floats]]] = deque()
+    try:
+        for item in items:
+            running.append((item, pool.submit(work, item)))
+            if len(running) > lanes:
+                yield running[0][0], running.popleft()[1].result()
+        while running:
+            yield running[0][0], running.popleft()[1].result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def within_a_lane(runtime: Runtime, stage: Stage) -> Runtime:

@@ -1,7 +1,7 @@
-"""The sliding window. With `whole` it gives one slab; `advance` is called after every pass."""
+"""The sliding window: its tiles, and blending their logits."""
 
-from nnunet_dmt.inference.window._on_device import slabs_from_device
-from nnunet_dmt.inference.window._on_host import slabs_from_host
-from nnunet_dmt.inference.window._tiles import SlidingWindow
+from nnunet_dmt.inference.window._blending import Blender
+from nnunet_dmt.inference.window._blocks import place_block
+from nnunet_dmt.inference.window._tiles import Mirror, SlidingWindow, Tile, finite
 
-__all__ = ["SlidingWindow", "slabs_from_device", "slabs_from_host"]
+__all__ = ["Blender", "Mirror", "SlidingWindow", "Tile", "finite", "place_block"]

@@ -8,15 +8,22 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from nnunet_dmt._support.atomic import write_json
+from nnunet_dmt._support.atomic import digest_of_file, write_json
 from nnunet_dmt._support.documents import read_document, validate
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Classes, Progress
-from nnunet_dmt.bundles import Resampling
 from nnunet_dmt.cases import digest_of_text
-from nnunet_dmt.decoding import FIT_FILE, ClassFit, Fit, Form, Margins, NamedScores, Signs, form_of
+from nnunet_dmt.decoding import (
+    FIT_FILE,
+    ClassFit,
+    Fit,
+    Form,
+    NamedScores,
+    Signs,
+    commonest_form,
+    form_of,
+)
 from nnunet_dmt.images import compact
-from nnunet_dmt.inference import ClassMargins, LabelDecoder, LabelScheme, Resampler, map_of_class
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.quality import (
     Trial,
@@ -59,17 +66,20 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
         )
     path, classes = fold.folder / TRIALS_FILE, foreground_classes(fold.dataset_json)
     tried = [candidates("tubes"), candidates("sheets")]
-    recipe = repr([*tried, fold.mirror_axes, fold.step_size, classes])
+    labels = {name: digest_of_file(file) for name, file in fold.label_files.items()}
+    recipe = repr([*tried, fold.mirror_axes, fold.step_size, fold.resampling, classes, labels])
     recipe, weights = digest_of_text(recipe), digest_of_weights(fold.network)
     names, done = evenly_spread(fold.cases(), most_cases), None
     with suppress(DMTError):
         done = validate(FoldTrials, read_document(path), path)
     if done is None or (done.weights, done.recipe) != (weights, recipe):
         done = FoldTrials(weights=weights, recipe=recipe, forms=_forms(fold, classes))
+    done.cases = {name: done.cases[name] for name in fold.cases() if name in done.cases}
+    write_json(path, done.model_dump())
     thin = {name: form for name, form in done.forms.items() if form != "blobs"}
     for number, name in enumerate(names, 1):
         if name not in done.cases:
-            done.cases[name] = _try_on_case(fold, fold.predicted(name), classes, thin)
+            done.cases[name] = _try_on_case(fold.predicted(name), thin)
             write_json(path, done.model_dump())
         if progress:
             progress(number, len(names))
@@ -87,47 +97,29 @@ def fit_after_training(fold: Fold, progress: Progress) -> Fit:
 
 def _forms(fold: Fold, classes: Classes) -> dict[str, Form]:
     """From a sample of all the labels, which is the same for every fold."""
-    ending = fold.dataset_json["file_ending"]
-    names = sorted(
-        file.name.removesuffix(ending) for file in fold.labels_folder.glob(f"[!.]*{ending}")
-    )
-    sample = [compact(fold.label(name)[0]) for name in evenly_spread(names, _CASES_FOR_THE_FORM)]
+    names = evenly_spread(list(fold.label_files), _CASES_FOR_THE_FORM)
+    sample = [(compact(label), spacing) for label, spacing in map(fold.label, names)]
     return {
-        name: form_of(class_mask(label, values) for label in sample)
+        name: commonest_form(
+            form_of([mask], spacing)
+            for label, spacing in sample
+            if (mask := class_mask(label, values)).any()
+        )
         for name, values in classes.items()
     }
 
 
-def _try_on_case(
-    fold: Fold, case: ValidationCase, classes: Classes, thin: Mapping[str, Form]
-) -> CaseTrials:
-    """By the same consumers as in prediction."""
-    manager = fold.plans.get_label_manager(fold.dataset_json)
-    scheme = LabelScheme(classes, manager.regions_class_order if manager.has_regions else None)
-    margins, signs = Margins(manager.has_regions), {}
-    margins.feed(case.logits)
-    for name in classes:
-        if land := margins.take(scheme.head(name)):
-            signs[name] = Signs.of(margins.shape, *land)
-    shape, kept = case.label.shape, ClassMargins(scheme, thin, frozenset())
-    resampler = Resampler.between(
-        Resampling(), margins.shape, shape, case.network_spacing, case.spacing
-    )
-    decoder = LabelDecoder(resampler, scheme.region_labels, kept)
-    decoder.feed(case.logits)
-    labels, trials = decoder.finish(), {}
-    ignored = case.label == manager.ignore_label if manager.has_ignore_label else None
-    target = (case.spacing[0], *fold.configuration.spacing)[-3:]
-    seen = [
-        max(round(n * old / new), 1)
-        for n, old, new in zip(shape, case.spacing, target, strict=True)
-    ]
-    for name, form in thin.items():
-        own = map_of_class(
-            labels, scheme.roles(name, frozenset()), kept.of(name), case.spacing, seen
-        )
-        label = class_mask(case.label, classes[name])
-        trials[name] = try_decodings(own, label, form, candidates(form), ignored, rough=True)
+def _try_on_case(case: ValidationCase, thin: Mapping[str, Form]) -> CaseTrials:
+    signs, trials = {}, {}
+    for name, values in case.result.scheme.classes.items():
+        class_map = case.result.class_map(name)
+        if found := Signs.of(class_map):
+            signs[name] = found
+        if form := thin.get(name):
+            label = class_mask(case.label, values)
+            trials[name] = try_decodings(
+                class_map, label, form, candidates(form), case.ignored, rough=True
+            )
     return CaseTrials(signs=signs, trials=trials)
 
 

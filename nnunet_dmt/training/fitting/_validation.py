@@ -1,4 +1,4 @@
-"""A fold's validation cases, each with its label and the network's logits."""
+"""A fold's validation cases, each with its label and the network's result."""
 
 import hashlib
 import io
@@ -17,15 +17,19 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import VARIABLES, nnunet_folders
 from nnunet_dmt._support.types import Floats
+from nnunet_dmt.bundles import Resampling, resampling_in
+from nnunet_dmt.decoding import LabelScheme
+from nnunet_dmt.images import Grid
+from nnunet_dmt.inference import CaseResult, Placement, Resampler, ResultMaker
+from nnunet_dmt.training.planning import foreground_classes
 
 
 class ValidationCase(NamedTuple):
-    """In the plans' axis order: `logits` on the network's grid, and `label` on the image's."""
+    """`label` and `ignored` lie in the result's box."""
 
-    logits: Floats
+    result: CaseResult
     label: NDArray[np.integer[Any]]
-    spacing: tuple[float, ...]
-    network_spacing: tuple[float, ...]
+    ignored: NDArray[np.bool_] | None
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,24 @@ class Fold:
             "Set nnUNet_preprocessed as it was for the training."
         )
 
+    @cached_property
+    def label_files(self) -> dict[str, Path]:
+        """By case. A label that was corrected in the raw dataset counts, preprocessed or not."""
+        ending, files = self.dataset_json["file_ending"], {}
+        for file in sorted(self.labels_folder.glob(f"[!.]*{ending}")):
+            originals = (
+                raw / "labelsTr" / file.name for raw in self._dataset_folders("nnUNet_raw")
+            )
+            copies = [file, *filter(Path.is_file, originals)]
+            files[file.name.removesuffix(ending)] = max(
+                copies, key=lambda copy: copy.stat().st_mtime_ns
+            )
+        return files
+
+    @cached_property
+    def resampling(self) -> Resampling:
+        return resampling_in(self.configuration.configuration, "probabilities", self.folder.parent)
+
     def cases(self) -> list[str]:
         splits = self.labels_folder.parent / "splits_final.json"
         if self._preprocessed and splits.is_file():
@@ -77,10 +99,9 @@ class Fold:
 
     def label(self, case: str) -> tuple[NDArray[np.integer[Any]], tuple[float, ...]]:
         """With its spacing."""
-        file = self.labels_folder / f"{case}{self.dataset_json['file_ending']}"
-        if not file.is_file():
+        if (file := self.label_files.get(case)) is None:
             raise DMTError(
-                f"{file} is missing. Restore the labels that the model was trained with."
+                f"{self.labels_folder} lacks {case}. Restore the model's training labels."
             )
         with redirect_stdout(io.StringIO()):  # It remarks on every TIFF that has no spacing.
             voxels, properties = self.plans.image_reader_writer_class().read_seg(str(file))
@@ -94,13 +115,41 @@ class Fold:
         return tuple(float(properties["spacing"][axis]) for axis in self.plans.transpose_forward)
 
     def predicted(self, case: str) -> ValidationCase:
+        """In the plans' axis order."""
         label, spacing = self.label(case)
-        if not self._preprocessed:
-            return ValidationCase(self._saved_logits(case), label, spacing, spacing)
-        logits, properties = self._logits(case)
-        spacing, box = self._spacing(properties), properties["bbox_used_for_cropping"]
-        target = (spacing[0], *self.configuration.spacing)[-3:]
-        return ValidationCase(logits, label[tuple(slice(*ends) for ends in box)], spacing, target)
+        shape, box = label.shape, tuple(slice(0, size) for size in label.shape)
+        if self._preprocessed:
+            logits, properties = self._logits(case)
+            shape, spacing = properties["shape_before_cropping"], self._spacing(properties)
+            box = tuple(slice(*ends) for ends in properties["bbox_used_for_cropping"])
+        else:
+            shape = (logits := self._saved_logits(case)).shape[1:]
+        if tuple(shape) != label.shape:
+            raise DMTError(
+                f"{self.label_files[case]} has the shape {label.shape}, but its image had "
+                f"{tuple(shape)}. Preprocess the dataset again."
+            )
+        label, target = label[box], (spacing[0], *self.configuration.spacing)[-3:]
+        sizes = zip(label.shape, spacing, target, strict=True)
+        seen = (
+            logits.shape[1:]
+            if self._preprocessed
+            else [max(round(n * a / b), 1) for n, a, b in sizes]
+        )
+        manager, classes = (
+            self.plans.get_label_manager(self.dataset_json),
+            foreground_classes(self.dataset_json),
+        )
+        scheme = LabelScheme(classes, manager.regions_class_order if manager.has_regions else None)
+        z, y, x = spacing
+        placement = Placement(Grid(tuple(shape), spacing=(z, y, x)), box)
+        maker = ResultMaker(
+            CaseResult.blank(placement, scheme, classes, spacing, seen, {}),
+            Resampler.between(self.resampling, logits.shape[1:], label.shape, target, spacing),
+        )
+        maker.feed(logits)
+        ignored = label == manager.ignore_label if manager.has_ignore_label else None
+        return ValidationCase(maker.finish(), label, ignored)
 
     def _dataset_folders(self, variable: str) -> list[Path]:
         """By where the model lies, and by nnU-Net's variable."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.morse import NO_SADDLE, critical_voxels
 from nnunet_dmt.training.loss._loss import DMTLoss
@@ -181,6 +182,6 @@ def _visible_errors(topology: DMTLoss, call: LossCall) -> Iterator[float]:
             patch, 1.0, "both", 0.0, ThreadBudget(cpus_of_this_rank())
         ).pairs
         likelihood = np.zeros(batch.logits.shape[2])
-        likelihood[patch.indices] = 0.5 + 0.5 * np.tanh(0.5 * patch.logits)
+        likelihood[patch.indices] = sigmoid(patch.logits)
         top, bottom = likelihood[high], np.where(low == NO_SADDLE, 0, likelihood[low])
         yield from (top - bottom)[(top > 0.5) & (bottom <= 0.5)].tolist()

@@ -6,6 +6,7 @@ from ._dataset import (
     output_channels,
 )
 from ._environment import prepare_environment, variable_set
+from ._fingerprint import Shape, measure_shape
 from ._log import PLAN_LOG
 from ._planning import check_resampling, plan_topology
 from ._plans import PLANS_FILE, Plans
@@ -31,12 +32,14 @@ __all__ = [
     "Plans",
     "Schedule",
     "Settings",
+    "Shape",
     "check_resampling",
     "class_names",
     "evenly_spread",
     "find_dataset_folder",
     "foreground_classes",
     "from_environment",
+    "measure_shape",
     "mirroring_warning",
     "output_channels",
     "plan_dataset",

@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Classes
-from nnunet_dmt.decoding import Shape
 from nnunet_dmt.images.formats import stem_of
 from nnunet_dmt.metrics import betti_numbers
 from nnunet_dmt.training.planning._dataset import evenly_spread, foreground_classes
-from nnunet_dmt.training.planning._fingerprint import measure_classes, summarise_shapes
+from nnunet_dmt.training.planning._fingerprint import Shape, measure_classes, summarise_shapes
 from nnunet_dmt.training.planning._plans import PLANS_FILE, Plans
 from nnunet_dmt.training.planning._settings import AUTO
 
@@ -50,8 +49,8 @@ def plan_topology(
     files = _label_files(preprocessed, dataset_json)
 
     shapes: dict[str, list[Shape]] = {name: [] for name in classes}
-    for done, (labels, _) in enumerate(_read(files, manager), 1):
-        for name, shape in measure_classes(_as_image(labels), classes).items():
+    for done, (labels, spacing) in enumerate(_read(files, manager), 1):
+        for name, shape in measure_classes(_as_image(labels), classes, spacing.tolist()).items():
             shapes[name].append(shape)
         if progress:
             progress(done, len(files))

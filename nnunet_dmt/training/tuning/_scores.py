@@ -32,7 +32,7 @@ def validation_scores(trainer: nnUNetTrainerDMT) -> Row:
             error = betti_matching_error(predicted, true)
             if true.any():
                 if name not in forms:
-                    forms[name] = form_of([true.reshape((1, *true.shape)[-3:])])
+                    forms[name] = form_of([true])
                 row |= _connectivity(predicted, true, forms[name], spacing, error[0])
             rows_of_class[name].append(row)
             errors.append((*error, 0)[: labels.ndim])

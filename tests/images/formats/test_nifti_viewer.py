@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from image_files import AFFINE, VOLUME
 from nnunet_dmt.cases import read_image
-from nnunet_dmt.images import world_positions
+from nnunet_dmt.images import grid_of_labels
 from nnunet_dmt.reports import Suspect, markups
 
 CHANGES = {
@@ -38,7 +38,7 @@ def test_markups_lie_where_itk_shows_the_voxel(tmp_path, change, unit):
 
         by_sform = (sform @ (*voxel, 1))[:3] * scale
         if sform_code:
-            assert_allclose(world_positions(image, voxel[::-1]), by_sform, atol=1e-5)
+            assert_allclose(image.positions(voxel[::-1]), by_sform, atol=1e-5)
         if change == "sheared" and sform_code and not qform_code:  # ITK refuses this file.
             expected = by_sform * (-1, -1, 1)
         else:
@@ -46,5 +46,5 @@ def test_markups_lie_where_itk_shows_the_voxel(tmp_path, change, unit):
         suspect = Suspect.model_construct(
             rank=1, kind="break", class_name="a", likelihood=0.4, voxel_zyx=voxel[::-1]
         )
-        (points,) = markups([suspect], image)["markups"]
+        (points,) = markups([suspect], grid_of_labels(image, "b.nii.gz"))["markups"]
         assert_allclose(points["controlPoints"][0]["position"], expected, atol=1e-5)

@@ -14,14 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from image_files import AFFINE, VOLUME, save_nifti
 from nnunet_dmt import DMTError
 from nnunet_dmt.cases import find_cases, output_name, read_case, read_image, read_labels
-from nnunet_dmt.images import (
-    ReadOptions,
-    from_ras,
-    onto_grid,
-    require_same_grid,
-    to_ras,
-    write_labels,
-)
+from nnunet_dmt.images import ReadOptions, onto_grid, require_same_grid, turn_to_ras, write_labels
+from nnunet_dmt.inference import Placement
 
 ORIENTATIONS = [
     np.column_stack([order, signs])
@@ -166,12 +160,16 @@ def test_all_48_orientations_give_one_anatomy(tmp_path):
         nibabel.save(nibabel.Nifti1Image(VOLUME.T, AFFINE).as_reoriented(orientation), path)
         image = read_image(path)
         seen.add(image.orientation)
-        ras = to_ras(image)
-        assert_array_equal(ras.array, NibabelIOWithReorient().read_images([path])[0])
-        assert_array_equal(ras.array[0], VOLUME)
-        assert ras.spacing == upright.spacing
-        assert_allclose(ras.affine, AFFINE)
-        assert_array_equal(from_ras(VOLUME, image), image.array[0])
+        flips, axes = turn_to_ras(image)
+        placement = Placement(image.grid, tuple(map(slice, (0, 0, 0), VOLUME.shape)), flips, axes)
+        ras = placement.view_of(image)
+        assert_array_equal(ras, NibabelIOWithReorient().read_images([path])[0])
+        assert_array_equal(ras[0], VOLUME)
+        assert placement.spacing == upright.spacing
+        assert_allclose(
+            image.positions(placement.to_input((1, 2, 3))), upright.positions((1, 2, 3))
+        )
+        assert_array_equal(placement.from_view(VOLUME), image.array[0])
         assert_array_equal(onto_grid(image, upright).array[0], VOLUME)
     assert len(seen) == 48
 

@@ -14,7 +14,8 @@ from nnunet_dmt.inference.backends import HostArrays, Runtime
 from nnunet_dmt.inference.backends._onnx_device import OnnxDevice
 from nnunet_dmt.inference.backends._torch import TorchDevice
 from nnunet_dmt.inference.ensembles import DeviceEnsemble, StageFiles
-from nnunet_dmt.inference.window import SlidingWindow, slabs_from_device, slabs_from_host
+from nnunet_dmt.inference.ensembles._on_host import HostEnsemble
+from nnunet_dmt.inference.window import SlidingWindow
 
 FOLDS = (1, 2, 3)
 SHAPE, PATCH = (14, 13, 15), (6, 6, 8)
@@ -26,13 +27,10 @@ def ramp(patch, fold):
 
 
 def on_the_host(window, data):
-    class Ramps:
-        size, heads, batch_size, lanes = len(FOLDS), len(data), 1, 1
-
-        def __call__(self, patches):
-            return sum(patches * ramp(window.patch, fold) for fold in FOLDS)
-
-    return next(slabs_from_host(window, data, Ramps(), int, whole=True))
+    networks = [ramp(window.patch, fold).__mul__ for fold in FOLDS]
+    stage = SimpleNamespace(patch_size=window.patch, features=1)
+    ensemble = HostEnsemble(networks, stage, len(data), Runtime("", None, False, 1), 1)
+    return next(ensemble.slabs(window, data, int, whole=True))
 
 
 def ensemble_on(device, patch, batch_size, half=False):
@@ -47,7 +45,7 @@ def ensemble_on(device, patch, batch_size, half=False):
 
 def on_the_device(window, data, ensemble, whole=False):
     passes = []
-    slabs = list(slabs_from_device(window, data, ensemble, lambda: passes.append(1), whole=whole))
+    slabs = list(ensemble.slabs(window, data, lambda: passes.append(1), whole=whole))
     assert len(passes) == window.passes
     assert len(slabs) == 1 or not whole
     return np.concatenate(slabs, axis=1)

@@ -1,6 +1,7 @@
 """`fit` on saved probabilities. tests/cli/test_whole_job.py runs it on a network's own."""
 
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -12,10 +13,9 @@ from scipy import special
 from dmt_export import export_bundle
 from dmt_export.fitting import Loading, fit_model
 from nnunet_dmt import DMTError
-from nnunet_dmt.decoding import form_of
 from nnunet_dmt.quality import auc_for_the_worst_quarter
 from nnunet_dmt.training.fitting import Fold
-from tiny_models import write_model
+from tiny_models import resampling, write_model
 
 LOADING = Loading(None, "checkpoint_final.pth", None, False)
 
@@ -74,15 +74,6 @@ def test_folders_without_validation_cases_are_refused(tmp_path, monkeypatch):
         fit_model(write_model(tmp_path / "b"), LOADING)
 
 
-def test_forms():
-    grid, ball = np.zeros((1, 90, 90), bool), np.linalg.norm(np.indices((41,) * 3) - 20, axis=0)
-    grid[:, ::20] = True
-    comb = grid & (np.arange(90) < 70)
-    grid[..., ::20] = True
-    masks = [comb, grid, np.abs(ball - 16) < 1.5, ball < 9, ball < 0]
-    assert [form_of([mask]) for mask in masks] == ["tubes", "sheets", "sheets", "blobs", "blobs"]
-
-
 def test_the_auc_counts_pairs():
     errors = [9, 8, 1, 2, 3, 4, 5, 6]
     assert auc_for_the_worst_quarter([7, 3, 1, 2, 3, 4, 5, 6], errors) == pytest.approx(8.5 / 12)
@@ -100,3 +91,36 @@ def test_a_tiff_label_that_lost_its_sidecar_has_the_data_sets_spacing(tmp_path):
     description, configuration = {"file_ending": ".tif"}, plans.get_configuration("3d_fullres")
     fold = Fold(model / "fold_0", None, plans, configuration, description, (), None)
     assert fold.label("c")[1] == (5.0, 0.5, 0.5)
+
+
+@pytest.mark.parametrize("folder", ["preprocessed/*/gt_segmentations", "raw/*/labelsTr"])
+def test_corrected_labels_change_the_choice(tmp_path, folder):
+    model = validated_model(tmp_path, 8)
+    truth = tmp_path / "nnUNet_preprocessed/Dataset990_Tiny/gt_segmentations"
+    shutil.copytree(truth, tmp_path / "nnUNet_raw/Dataset990_Tiny/labelsTr")
+    assert fit_model(model, LOADING).classes["vessel"].decoding.method == "tubes"
+    for case, file in enumerate(sorted(tmp_path.glob(f"nnUNet_{folder}/*"))):
+        label = np.array(nib.load(file).dataobj)
+        label[20 + case : 24 + case, 38:41] = 0  # The gaps are real.
+        nib.save(nib.Nifti1Image(label, np.eye(4)), file)
+    assert fit_model(model, LOADING).classes["vessel"].decoding is None
+
+
+def test_it_resamples_as_the_plans_say(tmp_path, monkeypatch):
+    model = validated_model(tmp_path, 0, cases=1, plan=resampling(order=0), spacing=(3, 3, 3))
+    (tmp_path / "nnUNet_preprocessed/Dataset990_Tiny/tiny").mkdir()
+    logits, shape = (
+        np.random.default_rng(0).normal(size=(3, 5, 16, 21)).astype(np.float32),
+        (15, 48, 64),
+    )
+    box = [[0, size] for size in shape]
+    properties = {"spacing": [1] * 3, "shape_before_cropping": shape, "bbox_used_for_cropping": box}
+    monkeypatch.setattr(Fold, "_logits", lambda *_: (logits, properties))
+    plans, dataset = (
+        PlansManager(str(model / "plans.json")),
+        json.loads((model / "dataset.json").read_text()),
+    )
+    configuration = plans.get_configuration("3d_fullres")
+    case = Fold(model / "fold_0", None, plans, configuration, dataset, (), None).predicted("c0")
+    expected = configuration.resampling_fn_probabilities(logits, shape, (3, 3, 3), (1, 1, 1))
+    np.testing.assert_array_equal(case.result.labels, expected.argmax(0))

@@ -9,8 +9,7 @@ from typer.testing import CliRunner
 
 from dmt_cli._app import app
 from nnunet_dmt import DMTError
-from nnunet_dmt.decoding import measure_shape
-from nnunet_dmt.training.planning import plan_dataset
+from nnunet_dmt.training.planning import measure_shape, plan_dataset
 from nnunet_dmt.training.planning._fingerprint import measure_classes
 from nnunet_dmt.training.planning._log import printing_to
 from nnunet_dmt.training.planning._preparing import _with_own_data

@@ -6,9 +6,15 @@ import pytest
 from scipy import ndimage
 
 from nnunet_dmt import DMTError
-from nnunet_dmt.decoding import measure_shape
 from nnunet_dmt.training.loss import _ranks
-from nnunet_dmt.training.planning import Plans, Schedule, Settings, class_names, plan_topology
+from nnunet_dmt.training.planning import (
+    Plans,
+    Schedule,
+    Settings,
+    class_names,
+    measure_shape,
+    plan_topology,
+)
 from nnunet_dmt.training.planning._fingerprint import summarise_shapes
 from nnunet_dmt.training.planning._planning import choose
 from toy_datasets import edit_json

@@ -12,7 +12,8 @@ from pydicom import uid
 from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.images._image import Image, spacing_of
+from nnunet_dmt.images._grid import spacing_of
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_room, truncated, unsupported
 from nnunet_dmt.images.formats.dicom._frames import (
     SEGMENTATIONS,
@@ -73,10 +74,10 @@ def _read(files: Sequence[Path], source: Path, threshold: float | None) -> Image
         notes.append("Its pixels are not square, but were taken to be. Set them with --spacing.")
     grid = Image(
         np.broadcast_to(dtype.type(0), shape),
-        spacing_of(*stack.spacing, is_plane=is_plane),
-        stack.affine,
-        is_plane,
-        "header" if first.pixel_spacing else "assumed",
+        spacing=spacing_of(*stack.spacing, is_plane=is_plane),
+        affine=stack.affine,
+        is_plane=is_plane,
+        spacing_source="header" if first.pixel_spacing else "assumed",
         path=source,
         notes=tuple(notes),
         is_colour=not is_grey,

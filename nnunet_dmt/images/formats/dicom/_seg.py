@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydicom import uid
+from pydicom import dcmread, uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.tag import Tag
 from pydicom.valuerep import format_number_as_ds
 
 from nnunet_dmt import __version__
+from nnunet_dmt._support.atomic import failed_write
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import distinct_values
 from nnunet_dmt.images._write import NoValidSegError
@@ -83,6 +84,8 @@ def write_segmentation(
         dataset.file_meta = FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
         dataset.save_as(path, enforce_file_format=True)
+        if not dcmread(path).get("PixelData", b"").startswith(dataset.PixelData):
+            raise failed_write(path)
     return identity.notes
 
 

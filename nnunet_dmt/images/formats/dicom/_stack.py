@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Doubles
-from nnunet_dmt.images._image import LPS_TO_RAS
+from nnunet_dmt.images._grid import LPS_TO_RAS
 from nnunet_dmt.images.formats.dicom._frames import ON_EVERY_SLICE, DicomFrame
 
 # Scanners round positions, some to a hundredth of a millimetre, and anonymisers round cosines.

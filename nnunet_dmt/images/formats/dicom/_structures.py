@@ -13,7 +13,8 @@ from pydicom import uid
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Doubles
-from nnunet_dmt.images._image import LPS_TO_RAS, Image
+from nnunet_dmt.images._grid import LPS_TO_RAS
+from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import truncated
 from nnunet_dmt.images._segments import SegmentCanvas, printable_name
 from nnunet_dmt.images.formats.dicom._frames import without_warnings

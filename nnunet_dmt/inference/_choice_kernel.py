@@ -4,22 +4,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt.decoding import LinearTaps
 
 
 @kernel
-def decode_plane(
+def choose_in_plane(
     plane: NDArray[np.float32],
-    y_indices: NDArray[np.intp],
-    y_weights: NDArray[np.float32],
-    x_indices: NDArray[np.intp],
-    x_weights: NDArray[np.float32],
+    along_y: LinearTaps,
+    along_x: LinearTaps,
     region_labels: NDArray[np.uint16],
     labels: NDArray[np.uint16],
 ) -> None:
     """Fill `labels` (Y, X) from the logits `plane` (K, y, x).
 
     An output row is a blend of two input rows, and an output pixel a blend of two of that row's
-    columns: `*_indices` (n, 2) name the pair, and `*_weights` (n) give the second one's share.
+    columns: the taps name the pair, and give the second one's share.
 
         row     a-------b-------c        A class that leads in two neighbouring columns leads
         output    ^  ^  ^  ^  ^          everywhere between them, so only pixels on a border
@@ -27,6 +26,7 @@ def decode_plane(
 
     With `region_labels`, each positive head paints its label, later ones over earlier ones.
     """
+    (y_indices, y_weights), (x_indices, x_weights) = along_y, along_x
     heads, _, width = plane.shape
     row = np.empty((heads, width), np.float32)
     best = np.empty(width, np.float32)

@@ -1,31 +1,17 @@
-"""The grids that a case passes through.
-
-the input --(reorient, transpose)--> the view --(crop)--> the box --(resample)--> the network
-
-Unevenly spaced slices are brought onto an even grid on their way into the view.
-"""
+"""How a model sees an image: in which axis order, at which spacing, and resampled how."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.bundles import Model, Resampling, Stage, heeded_axes, model_spacing, takes_spacing
-from nnunet_dmt.images import (
-    Image,
-    from_ras,
-    on_even_grid,
-    on_source_slices,
-    source_slice_at,
-    to_ras,
-)
+from nnunet_dmt.images import Image, turn_to_ras
+from nnunet_dmt.inference._placement import Box, Placement
 from nnunet_dmt.inference._resampling import Resampler
-
-Box = tuple[slice, ...]
 
 # Scanners differ by less than this; a wrong unit makes a factor of 10 or 1000 on every axis.
 MAX_MEAN_ENLARGEMENT = 8
@@ -42,13 +28,13 @@ class ModelView:
                 "it is a single plane, but this is a 3D model. Give a volume (--stack reads a "
                 "folder of slices as one), or use a 2D model."
             )
-        self.image = image
+        flips, axes = turn_to_ras(image) if model.reorient else ((), (0, 1, 2))
+        axes = axes if image.is_plane else tuple(axes[axis] for axis in model.transpose)
         # A 2D model takes slices one by one, however far apart they are.
-        by_slice = 0 not in heeded_axes(image, model)
-        self._source = replace(image, slice_offsets=None) if by_slice else image
-        self._even = on_even_grid(self._source)
-        self._oriented = to_ras(self._even) if model.reorient else self._even
-        self._order = (0, 1, 2) if image.is_plane else model.transpose
+        is_evened = bool(image.slice_offsets) and 0 in heeded_axes(image, model)
+        whole = Placement(image.grid, (), flips, axes, is_evened)
+        self.image, self.array = image, whole.view_of(image)
+        self.placement = replace(whole, box=nonzero_box(self.array))
         self.warnings: list[str] = []
         self.spacing = self._spacing(model)
         if model.reorient and image.affine is None and not image.is_plane:
@@ -58,29 +44,9 @@ class ModelView:
             )
 
     @property
-    def array(self) -> NDArray[Any]:
-        return self._oriented.array.transpose(0, *(axis + 1 for axis in self._order))
-
-    @property
     def millimetres(self) -> tuple[float, ...]:
         """The spacing as the file gives it, or else as the model takes it."""
-        known = tuple(self._oriented.spacing[axis] for axis in self._order)
-        return known if self.image.spacing_known else self.spacing
-
-    def to_input(self, array: NDArray[Any]) -> NDArray[Any]:
-        """`array` (..., z, y, x) with the input's axes and slices."""
-        array = np.moveaxis(array, (-3, -2, -1), [axis - 3 for axis in self._order])
-        if self._oriented is not self._even:
-            array = from_ras(array, self._even)
-        return on_source_slices(array, self._source)
-
-    def to_input_indices(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
-        points = points[..., np.argsort(self._order)]
-        if self._oriented.affine is not None and self._even.affine is not None:
-            turn = np.linalg.solve(self._even.affine, self._oriented.affine).round()
-            points = np.asarray(points[..., ::-1] @ turn[:3, :3].T + turn[:3, 3])[..., ::-1]
-        points[..., 0] = source_slice_at(points[..., 0], self._source)
-        return points
+        return self.placement.spacing if self.image.spacing_known else self.spacing
 
     def _spacing(self, model: Model) -> tuple[float, ...]:
         source = self.image.spacing_source
@@ -93,7 +59,7 @@ class ModelView:
             return spacing if len(spacing) == 3 else (999 * max(spacing), *spacing)
         if takes_spacing(self.image, model):
             unit = model_spacing(self.image, model)[1]
-            spacing = tuple(_in_unit(self._oriented.spacing[axis], unit) for axis in self._order)
+            spacing = tuple(_in_unit(step, unit) for step in self.placement.spacing)
             if unit not in (1, model.spacing_unit):
                 self.warnings.append(
                     f"Its voxel size was taken in the file's own unit, {unit:g} mm, as nnU-Net's "
@@ -108,6 +74,16 @@ class ModelView:
         return (999.0 if self.image.is_plane else 1.0, 1.0, 1.0)
 
 
+def nonzero_box(channels: NDArray[np.generic]) -> Box:
+    """The box around the voxels that are nonzero in any channel; everything, if there are none."""
+    mask = np.asarray(channels.any(axis=0))
+    footprint = np.asarray(mask.any(axis=0))
+    profiles = map(
+        np.asarray, (mask.any(axis=(1, 2)), footprint.any(axis=1), footprint.any(axis=0))
+    )
+    return tuple(slice(int(p.argmax()), len(p) - int(p[::-1].argmax())) for p in profiles)
+
+
 def _in_unit(millimetres: float, unit: float) -> float:
     """The file's own number to the last bit, which decides how nnU-Net rounds a shape."""
     size = millimetres / unit
@@ -116,7 +92,7 @@ def _in_unit(millimetres: float, unit: float) -> float:
 
 
 @dataclass(frozen=True)
-class Grid:
+class Sampling:
     """The box's sampling in the image, and in one stage's network."""
 
     shape: tuple[int, ...]
@@ -125,7 +101,7 @@ class Grid:
     network_spacing: tuple[float, ...]
 
     @classmethod
-    def of(cls, shape: Sequence[int], spacing: Sequence[float], stage: Stage) -> "Grid":
+    def of(cls, shape: Sequence[int], spacing: Sequence[float], stage: Stage) -> "Sampling":
         target = (spacing[0], *stage.spacing)[-3:]  # A 2D model keeps the slices.
         new_shape = tuple(shape)
         if stage.image_resampling.method != "none":

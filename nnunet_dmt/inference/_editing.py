@@ -1,0 +1,99 @@
+"""Which classes are decoded and how, and making their edits in the labels.
+
+All is on the image's own grid, so that no resampling undoes a bridge.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt._support.types import Integers, Labels
+from nnunet_dmt.bundles import KeepLargest
+from nnunet_dmt.decoding import (
+    DEFAULT_DECODINGS,
+    OWN,
+    ClassMap,
+    Decoding,
+    Edit,
+    LabelScheme,
+    Searches,
+    form_of,
+    in_order_of_application,
+)
+from nnunet_dmt.quality import Rules
+
+_FACE_STEPS = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+
+
+@dataclass(frozen=True)
+class DecodingPlan:
+    """Which classes are decoded, and how.
+
+    Attributes:
+        decodings: With None for a class, the defaults for the form that it has in each case.
+        longest_bridges: In millimetres, by class.
+        locked: Classes that no edit may change, not even another class's.
+        postprocessing: nnU-Net's, which follows the edits.
+    """
+
+    decodings: Mapping[str, Decoding | None] = field(default_factory=dict)
+    longest_bridges: Mapping[str, float] = field(default_factory=dict)
+    locked: frozenset[str] = frozenset()
+    postprocessing: tuple[KeepLargest, ...] = ()
+
+    def under(self, rules: Rules) -> "DecodingPlan":
+        locked = frozenset(name for name, rule in rules.classes.items() if not rule.edits)
+        caps = {name: rule.longest_bridge for name, rule in rules.classes.items()}
+        return DecodingPlan(
+            {name: chosen for name, chosen in self.decodings.items() if name not in locked},
+            {name: cap for name, cap in caps.items() if cap is not None},
+            locked,
+            self.postprocessing,
+        )
+
+    def edits_of(self, class_map: ClassMap, scheme: LabelScheme) -> list[Edit] | None:
+        """With its suspects. None if the class turns out to have no form that is decoded."""
+        name, labels = class_map.name, class_map.labels.reshape(-1)
+        decoding = self.decodings[name] or DEFAULT_DECODINGS.get(
+            form_of([class_map.mask()], class_map.spacing)
+        )
+        if decoding is None:
+            return None
+        longest, is_locked = self.longest_bridges.get(name, math.inf), scheme.within(self.locked)
+        edits = []
+        for edit in Searches(class_map, ThreadBudget(1)).edits(decoding, longest):
+            if not (edit.removes and (stays := is_locked[labels[edit.indices]]).any()):
+                edits.append(edit)
+            elif not stays.all():
+                edits.append(class_map.edit(edit.kind, edit.indices[~stays]))
+        return edits
+
+
+def apply_edits(
+    labels: Labels, edits: Sequence[Edit], scheme: LabelScheme, locked: frozenset[str]
+) -> None:
+    """Those of one class. A removed piece becomes what mostly surrounds it, and leaves no hole."""
+    if not edits:
+        return
+    name, flat = edits[0].class_name, labels.reshape(-1)
+    is_own = scheme.roles(name, locked) == OWN
+    may_fill = ~scheme.within(locked) & ~is_own
+    for edit in in_order_of_application(edits):
+        if edit.removes:
+            flat[edit.indices] = _commonest_beside(labels, edit.indices, may_fill)
+        else:
+            flat[edit.indices[~is_own[flat[edit.indices]]]] = scheme.painted(name)
+
+
+def _commonest_beside(labels: Labels, piece: Integers, allowed: NDArray[np.bool_]) -> int:
+    """Of the `allowed` label values among the face neighbours; else the background."""
+    if not (allowed[1:].any() and len(piece)):
+        return 0
+    points = np.transpose(np.unravel_index(piece, labels.shape))
+    around = (points[:, None] + _FACE_STEPS).clip(0, np.subtract(labels.shape, 1))
+    beside = labels[*np.moveaxis(around, -1, 0)]
+    return int((np.bincount(beside.ravel(), minlength=len(allowed)) * allowed).argmax())

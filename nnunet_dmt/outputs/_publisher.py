@@ -1,0 +1,163 @@
+"""Moving one case's files from its workspace into the output folder, by the rules.
+
+All that takes room is written before anything is moved, and nothing is removed until its successor
+is in place. The entry moves first, and knows the files that it replaces. So whenever a run dies, or
+the disk fills, each case is either finished or will be done again.
+"""
+
+import itertools
+import shutil
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from nnunet_dmt._support.atomic import digest_of_file, sync
+from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt.outputs._entries import Published, output_stamp
+from nnunet_dmt.outputs._folder import BRANCHES, RESULT, OutputFolder
+from nnunet_dmt.outputs._rules import Action, FileKind, Standing, action_for
+
+
+class KeptError(DMTError):
+    """A case is skipped, because its output would replace a file that is not ours to replace."""
+
+
+@dataclass
+class Publisher:
+    """For one case, whose lock is held.
+
+    Attributes:
+        entry_file: Where the case's entry is kept, beside its stored result and its branches.
+        earlier: What was published under its name before.
+        is_outdated: That was for another input.
+        is_same_result: That was for this input and network, so a person's edits still apply.
+    """
+
+    folder: OutputFolder
+    workspace: Path
+    entry_file: Path
+    earlier: Published | None
+    is_outdated: bool
+    is_same_result: bool
+
+    def open_workspace(self) -> Path:
+        shutil.rmtree(self.workspace, ignore_errors=True)
+        self.workspace.mkdir()
+        return self.workspace
+
+    def standing(self, name: str) -> Standing:
+        path, earlier = self.folder.path / name, self.earlier
+        if output_stamp(path) is None:
+            return "absent"
+        if not earlier or name not in earlier.outputs or path.resolve() in self.folder.inputs:
+            return "foreign"
+        if earlier.condition(self.folder.path, name, trust_dates=False) == "changed":
+            return "edited" if self.is_same_result else "foreign"
+        return "outdated" if self.is_outdated else "ours"
+
+    def action(self, kind: FileKind, name: str) -> Action:
+        """Raises `KeptError` in place of refusing."""
+        action = action_for(kind, self.standing(name), overwrite=self.folder.overwrite)
+        if action == "refuse":
+            raise KeptError(f"{self._why_kept(name)} Move it away, or replace it with --overwrite.")
+        return action
+
+    def _why_kept(self, name: str) -> str:
+        path = self.folder.path / name
+        if self.earlier and name in self.earlier.outputs:
+            return f"{path} was changed after it was written, so it was kept."
+        return f"{path} is already there and is not known to be ours, so it was kept."
+
+    def publish(
+        self,
+        entry: Published,
+        notes: list[str],
+        segmentation: str | None = None,
+        carried: Collection[str] = (),
+    ) -> None:
+        """Fill in `entry`, and put it in place with the workspace's files.
+
+        Earlier files that are not among those go, unless they are `carried` over. What the user
+        should know is added to `notes`, before the entry is written.
+        """
+        root, earlier = self.folder.path, self.earlier or Published(inputs="", outputs={})
+        actions: dict[str, Action] = {}
+        for name in self._written(last=segmentation):
+            sync(new := self.workspace / name)
+            actions[name] = self.action(
+                "segmentation" if name == segmentation else "companion", name
+            )
+            digest = digest_of_file(new)
+            if actions[name] != "write" and (root / name).is_file():
+                # Nothing is lost where nothing changes.
+                actions[name] = "write" if digest_of_file(root / name) == digest else actions[name]
+            if actions[name] != "keep":
+                entry.outputs[name], entry.digests[name] = output_stamp(new) or (0, 0), digest
+                (root / name).parent.mkdir(exist_ok=True)
+            elif self.standing(name) == "edited":
+                entry.take_over(earlier, name)
+            else:
+                notes.append(f"{self._why_kept(name)} It does not belong to this result.")
+        aside = [name for name, action in actions.items() if action == "set aside"]
+        for name in sorted(earlier.outputs.keys() - actions.keys()):
+            standing = self.standing(name)
+            if name in carried or (standing == "edited" and not self.folder.overwrite):
+                entry.take_over(earlier, name)
+            elif standing == "ours":
+                entry.obsolete[name] = digest_of_file(root / name)
+            elif standing in ("outdated", "edited"):
+                aside.append(name)
+        replaced = (
+            name for name in actions if actions[name] == "write" and (root / name).is_file()
+        )
+        entry.superseded = tuple(digest_of_file(root / name) for name in replaced)
+        notes += [self._set_aside_note()] if aside else []
+        entry.write(draft := self.workspace / ".entry")
+        for ending in (RESULT, BRANCHES):
+            if (self.workspace / ending).exists():
+                sync(self.workspace / ending)
+
+        self._set_aside(aside)
+        draft.replace(self.entry_file)
+        for ending in (RESULT, BRANCHES):
+            if (self.workspace / ending).exists():
+                (self.workspace / ending).replace(self.entry_file.with_suffix(ending))
+            else:
+                self.entry_file.with_suffix(ending).unlink(missing_ok=True)
+        for name in (name for name, action in actions.items() if action != "keep"):
+            (self.workspace / name).replace(root / name)
+        entry.remove_obsolete(root)
+
+    def withdraw(self) -> list[str]:
+        """Set aside what is outdated, as it would pass for current. Returns a note if it does."""
+        names = self.earlier.outputs if self.earlier else ()
+        self._set_aside(outdated := [name for name in names if self.standing(name) == "outdated"])
+        return [self._set_aside_note()] if outdated else []
+
+    def _written(self, last: str | None) -> list[str]:
+        """The segmentation goes `last`: once it is there, the case is finished."""
+        files = (path for path in self.workspace.rglob("*") if path.is_file())
+        names = {path.relative_to(self.workspace).as_posix() for path in files} - {RESULT, BRANCHES}
+        return sorted(names, key=lambda name: (name == last, name))
+
+    @cached_property
+    def _aside(self) -> Path:
+        """A new folder, since what is set aside must not replace anything either."""
+        first = self.folder.state / "outdated" / (self.earlier.inputs[:12] if self.earlier else "")
+        others = (first.with_name(f"{first.name}-{number}") for number in itertools.count(2))
+        return next(path for path in itertools.chain([first], others) if not path.exists())
+
+    def _set_aside_note(self) -> str:
+        cause = (
+            "were of another input, or of one that has changed" if self.is_outdated else "gave way"
+        )
+        return f"The earlier files of this name {cause}, and are now in {self._aside}."
+
+    def _set_aside(self, names: Sequence[str]) -> None:
+        for name in names:
+            (self._aside / name).parent.mkdir(parents=True, exist_ok=True)
+        for name in names:
+            (self.folder.path / name).replace(self._aside / name)
+        if names and (stored := self.entry_file.with_suffix(RESULT)).exists():
+            stored.replace(self._aside / stored.name)

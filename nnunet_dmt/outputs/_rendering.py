@@ -1,0 +1,153 @@
+"""Every file of a case, and its record, from its `CaseResult`."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from nnunet_dmt._support.cpus import usable_cpus
+from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt._support.timing import Timings, timed
+from nnunet_dmt.cases import UNEDITED_FOLDER, output_name
+from nnunet_dmt.decoding import Edit, Signs, best_suspects, find_suspects
+from nnunet_dmt.images import Grid, Image, NoValidSegError, grid_of_labels, write_labels
+from nnunet_dmt.inference import CaseResult, DecodingPlan, OutputLabels, Segmentation
+from nnunet_dmt.outputs._branch_table import write_traced
+from nnunet_dmt.outputs._claims import Job
+from nnunet_dmt.outputs._evidence import trace_prediction
+from nnunet_dmt.outputs._folder import RESULT
+from nnunet_dmt.outputs._places import edit_map, edit_records, mending_of, suspect_records
+from nnunet_dmt.outputs._request import OutputRequest
+from nnunet_dmt.outputs._store import save_result
+from nnunet_dmt.reports import (
+    PredictedCase,
+    close_ups,
+    component_pictures,
+    edit_pictures,
+    markups,
+    radius_pictures,
+)
+
+_THREADED_VOXELS = 2**20
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """Into the job's workspace. `image` is the input, for its header and for the pictures."""
+
+    job: Job
+    request: OutputRequest
+    image: Image
+    timings: Timings
+
+    def of(self, result: CaseResult) -> PredictedCase:
+        """The record awaits `Checks.judge`."""
+        image, request, classes = self.image, self.request, self.request.checks.classes
+        # Threads would cost a small case more than they save.
+        threads = ThreadBudget(usable_cpus() if result.labels.size >= _THREADED_VOXELS else 1)
+        with timed(self.timings, "resample"):
+            in_box = result.segmentation()
+            labels = result.on_input(in_box.labels, in_box.edits)
+            unedited = None if in_box.unedited is None else result.on_input(in_box.unedited)
+        (record, grid), (signs, suspects) = threads.both(
+            lambda: self._segmentation(result, in_box, labels, unedited),
+            lambda: self._doubts(result, threads),
+        )
+        record.signs = signs
+        if unedited is not None:
+            record.edits = edit_records(result, grid, in_box.edits)
+            record.mending = mending_of(result)
+        if request.suspects:
+            record.suspects = suspect_records(result, grid, suspects)
+        if request.suspects or record.edits is not None:
+            file = self.job.workspace / request.outputs(self.job.case)["markups"]
+            file.parent.mkdir(exist_ok=True)
+            file.write_text(json.dumps(markups(record.suspects or (), grid, record.edits)), "ascii")
+        if request.pictures:
+            with timed(self.timings, "pictures"):
+                edited = None
+                if unedited is not None and record.edits:
+                    edited = edit_map(result, unedited, in_box.edits)
+                    record.edit_pictures = edit_pictures(image, labels, edited, classes)
+                    record.edit_close_ups = close_ups(image, labels, classes, record.edits, edited)
+                record.close_ups = close_ups(image, labels, classes, record.suspects or (), edited)
+        record.timings = {stage: round(seconds, 4) for stage, seconds in self.timings.items()}
+        return record
+
+    def _segmentation(
+        self,
+        result: CaseResult,
+        in_box: Segmentation,
+        labels: OutputLabels,
+        unedited: OutputLabels | None,
+    ) -> tuple[PredictedCase, Grid]:
+        """Also the grid of the file, within which all positions must lie."""
+        (case, folder, *_), image, checks = self.job, self.image, self.request.checks
+        warnings = [*case.notes, *image.notes, *result.warnings]
+        with timed(self.timings, "write"):
+            output = self._write_labels(labels, folder, "segmentation", warnings)
+            unedited_output = None
+            if unedited is not None:
+                (folder / UNEDITED_FOLDER).mkdir(exist_ok=True)
+                name = self._write_labels(unedited, folder / UNEDITED_FOLDER, "unedited", warnings)
+                unedited_output = f"{UNEDITED_FOLDER}/{name}"
+        with timed(self.timings, "topology"):
+            measured = checks.measure(image, labels, unedited)
+        record = PredictedCase(
+            case=case.name,
+            warnings=list(dict.fromkeys(warnings)),
+            output=output,
+            unedited=unedited_output,
+            **dict(measured),
+        )
+        grid = grid_of_labels(image, output)
+        if self.request.pictures:
+            with timed(self.timings, "pictures"):
+                record.pictures = component_pictures(
+                    image, labels, checks.classes, checks.connectivity
+                )
+        if self.request.centrelines:
+            with timed(self.timings, "centrelines"):
+                traced = trace_prediction(result, in_box, grid)
+                record.centrelines = write_traced(folder, case.name, traced)
+                if self.request.pictures:
+                    shown = labels != result.values[0]
+                    record.centreline_pictures = radius_pictures(image, shown, traced, image)
+        return record, grid
+
+    def _write_labels(
+        self, labels: OutputLabels, folder: Path, title: str, warnings: list[str]
+    ) -> str:
+        """Returns the file's name."""
+        name, classes = self.job.output, self.request.checks.classes
+        try:
+            warnings += write_labels(labels, self.image, folder / name, classes, title)
+        except NoValidSegError as refusal:
+            name = output_name(self.job.case, "nifti")
+            warnings += write_labels(labels, self.image, folder / name)
+            warnings.append(f"{refusal.cause} The labels were written as NIfTI.")
+        return name
+
+    def _doubts(
+        self, result: CaseResult, threads: ThreadBudget
+    ) -> tuple[dict[str, Signs] | None, list[Edit]]:
+        """Each class's signs of risk, and the suspects. The result is stored with those."""
+        request, signs, found = self.request, None, []
+        unlocked = replace(result, plan=DecodingPlan())  # A rule forbids edits, and not doubts.
+
+        def examine(name: str) -> tuple[Signs | None, list[Edit]]:
+            class_map, is_wanted = (
+                unlocked.class_map(name),
+                request.suspects and name not in result.decoded,
+            )
+            return Signs.of(class_map), find_suspects(class_map) if is_wanted else []
+
+        if request.suspects or request.checks.fit or result.plan.decodings:
+            with timed(self.timings, "suspects"):
+                names = list(result.likelihood)
+                doubts = dict(zip(names, threads.map(examine, names), strict=True))
+            signs = {name: own for name, (own, _) in doubts.items() if own}
+            found = best_suspects(edit for _, edits in doubts.values() for edit in edits)
+        result = replace(result, edits=(*result.edits, *found))
+        with timed(self.timings, "store"):
+            save_result(result, self.job.origin, self.job.workspace / RESULT)
+        return signs, best_suspects(result.edits)
