@@ -10,27 +10,24 @@ from collections import Counter
 import quick_networks  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
-from nnunet_dmt.decoding._ranking import distinct_places
 from scipy import ndimage, special
 
 import maps
 from labelled_sets import SETS
 from nnunet_dmt import Predictor, betti_numbers
-from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.cases import find_cases, read_labels
-from nnunet_dmt.decoding import find_weak_places
-from nnunet_dmt.decoding._suspects import REACH
+from nnunet_dmt.decoding import find_suspects
+from nnunet_dmt.decoding._reconnect import class_map_of
 from nnunet_dmt.images import ReadOptions
 from timing import heading, row
 
 TOLERANCE, WINDOW = 2, 10
+KINDS = {"bridge": "break", "wall": "break", "filling": "pinhole", "removal": "island"}
 
 
 def ranked(odds, most):
-    land = np.flatnonzero(odds > -REACH).astype(np.int32)
-    found = find_weak_places(odds.shape, land, odds.ravel()[land], 3 * most, ThreadBudget(1))
-    points = np.transpose(np.unravel_index(np.array([s.voxel for s in found], int), odds.shape))
-    return [(found[i], tuple(points[i])) for i in distinct_places(points, most)]
+    found = find_suspects(class_map_of(special.expit(odds), None, None))[:most]
+    return [(KINDS[edit.kind], edit.voxel[-odds.ndim :]) for edit in found]
 
 
 def around(point, radius):
@@ -55,9 +52,9 @@ def top_ten(cases):
     random = np.random.default_rng(0)
     for odds, label in cases:
         doubtful = np.argwhere((odds <= 0) & (odds > special.logit(0.35)))
-        for suspect, point in ranked(odds, 10):
-            listed[suspect.kind] += 1
-            right[suspect.kind] += is_error(suspect.kind, point, odds > 0, label)
+        for kind, point in ranked(odds, 10):
+            listed[kind] += 1
+            right[kind] += is_error(kind, point, odds > 0, label)
             chance.append(is_error("break", tuple(random.choice(doubtful)), odds > 0, label))
     kinds = [
         f"{right[kind]} of {listed[kind]}" if listed[kind] else "–"

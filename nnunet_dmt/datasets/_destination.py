@@ -4,7 +4,7 @@ import random
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -20,7 +20,7 @@ _GENERIC_FOLDER = re.compile(r"(images?|imgs?|volumes?)(tr)?|raw|data|train(ing)
 def sole_writer_of(dataset_id: int) -> Iterator[None]:
     """Two runs may give one number different names, so the number is what is locked."""
     (raw := nnunet_folders().raw).mkdir(parents=True, exist_ok=True)
-    if (lock := try_lock(raw / f".Dataset{dataset_id:03d}.lock")) is None:
+    if (lock := try_lock(file := raw / f".Dataset{dataset_id:03d}.lock")) is None:
         raise DMTError(
             f"Another run is writing dataset {dataset_id} in {raw}. Choose another number with "
             "--dataset."
@@ -28,6 +28,8 @@ def sole_writer_of(dataset_id: int) -> Iterator[None]:
     try:
         yield
     finally:
+        with suppress(OSError):  # Windows keeps an open file.
+            file.unlink()
         lock.release()
 
 

@@ -19,7 +19,7 @@ Form = Literal["tubes", "sheets", "blobs"]
 
 _SLENDER = 45  # Volume over the thickness's cube: 4 for a ball, and up to 30 for a hippocampus.
 _SLENDER_IN_A_PLANE = 20
-_ELONGATED = 6.5  # Length over width, by which a single straight tube is told.
+_ELONGATED = 5.8  # Length over width, which tells a single tube; a hippocampus has up to 5.2.
 _FLAT = 0.2  # Thickness times mean curvature: 1 for a ball, 0.75 for a tube, and 0 for a plate.
 _LARGEST_REGION = 0.4  # Of a plane's background; with a larger one, the lines are no membrane.
 

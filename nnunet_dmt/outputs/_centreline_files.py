@@ -15,7 +15,7 @@ from nnunet_dmt.outputs._entries import Fingerprint, Published, output_stamp
 from nnunet_dmt.outputs._folder import BRANCHES, CENTRELINES_FOLDER, OutputFolder, locked
 from nnunet_dmt.outputs._publisher import Publisher
 from nnunet_dmt.outputs._request import centreline_file
-from nnunet_dmt.quality._classes import settle_classes
+from nnunet_dmt.quality import settle_classes
 from nnunet_dmt.reports import (
     BRANCHES_FILE,
     CENTRELINE_ENDINGS,

@@ -1,6 +1,7 @@
 """Checks without a label, and evaluation against one."""
 
 from nnunet_dmt.quality._checks import Checks
+from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.quality._distrust import model_notices
 from nnunet_dmt.quality._evaluate import evaluate
 from nnunet_dmt.quality._expectations import Expectations, measure_expectations
@@ -29,5 +30,6 @@ __all__ = [
     "merit",
     "model_notices",
     "read_rules",
+    "settle_classes",
     "try_decodings",
 ]

@@ -16,7 +16,7 @@ LEAN = {"OMP_NUM_THREADS": 1, "OMP_WAIT_POLICY": "PASSIVE", "nnUNet_def_n_proc":
 
 @pytest.mark.parametrize(
     ("configuration", "ending", "shape"),
-    [("2d", ".png", (32, 32)), ("3d_fullres", ".tif", (16, 16, 16))],
+    [("2d", ".png", (32, 32)), ("3d_fullres", ".tif", (12, 12, 32))],
 )
 def test_convert_plan_train_export_predict(run, tmp_path, configuration, ending, shape):
     def cli(*arguments, **options):

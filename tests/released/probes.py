@@ -17,6 +17,7 @@ from itertools import permutations
 from pathlib import Path
 from unittest import mock
 
+import nibabel
 import numpy as np
 import torch
 import typer
@@ -204,6 +205,8 @@ def _watched_events():
 
 def output_interface():
     """Keys, columns and attributes of fresh results. It works in a copy of the release's files."""
+    noise = np.random.RandomState(0).uniform(40, 200, (24, 24, 24))  # It is sure to have suspects.
+    nibabel.save(nibabel.Nifti1Image(noise, np.eye(4)), "inputs/noise.nii.gz")
     log = cli("predict inputs -m bundles/volume -o fresh --log-json --channel 0", expect=1)
     printed = {
         "evaluate --json": cli(f"{EVALUATE} -o fresh --json"),

@@ -104,7 +104,8 @@ def test_the_same_command_gives_the_same_output_folder():
     assert len(released) == 5
     np.testing.assert_equal(segmentations(Path("new")), released)
     cases = [read(f"{folder}/report.json")["cases"] for folder in ("new", "predictions")]
-    assert_holds(*cases, but={"timings", "reasons", "warnings", "score", "likelihood"})
+    # Suspects are now edits that were not made, and so other places.
+    assert_holds(*cases, but={"timings", "reasons", "warnings", "suspects"})
 
 
 def test_stored_predictions_get_the_stored_evaluation():

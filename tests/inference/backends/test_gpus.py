@@ -226,7 +226,7 @@ def test_no_room_for_full_precision_is_a_passing_trouble(gpu, volume_bundle, mon
     (ensemble,) = Predictor(volume_bundle).pipeline.ensembles
     monkeypatch.setattr(ort, "InferenceSession", no_room)
     with pytest.raises(PassingError, match=r"overflows in half precision.*Free some memory"):
-        _ = ensemble.in_full_precision
+        ensemble.in_full_precision()
 
 
 def test_cases_finished_in_full_precision_are_not_redone_in_half(gpu, volume_bundle, tmp_path):
