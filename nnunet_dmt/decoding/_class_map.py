@@ -78,6 +78,11 @@ class ClassMap:
         runs = runs_of(voxels + rows + rows // height * (width + 1))
         return np.repeat(label_runs(runs, strides, full=True), runs[:, 1] - runs[:, 0])
 
+    @cached_property
+    def own_pieces(self) -> Indices:
+        """The component of each of the class's own voxels."""
+        return self.pieces(self.indices[self.margins > 0])
+
     def across(self, voxels: Integers, spacing: Sequence[float]) -> float:
         """The diagonal of the box around them."""
         extent = np.ptp(np.unravel_index(voxels, self.shape), axis=1) * spacing

@@ -33,7 +33,7 @@ class Signs(BaseModel):
         margins = class_map.margins
         if not len(likelihood := sigmoid(margins[margins > -DOUBTFUL_MARGIN])):
             return None
-        sizes = np.bincount(class_map.pieces(class_map.indices[margins > 0]))
+        sizes = np.bincount(class_map.own_pieces)
         total = max(int(sizes.sum()), 1)
         return cls(
             doubt=round(float(np.minimum(likelihood, 1 - likelihood).sum() / likelihood.sum()), 5),

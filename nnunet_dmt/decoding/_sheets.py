@@ -18,7 +18,7 @@ from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.types import Indices, Integers
 from nnunet_dmt.decoding._class_map import TAKEN, ClassMap, grouped
 from nnunet_dmt.decoding._decoding import Decoding, too_small
-from nnunet_dmt.decoding._edits import NO_VOXELS, Edit, best_suspects
+from nnunet_dmt.decoding._edits import MOST_SUSPECTS, NO_VOXELS, Edit
 from nnunet_dmt.decoding._regions import RegionGraph
 from nnunet_dmt.morse import (
     MAX_POSITIONS,
@@ -74,7 +74,8 @@ class SheetSearch:
         walls = np.unique(self._voxels[self._parts(graph.regions()) & leaking])
 
         def is_short(voxels: Integers) -> bool:
-            return class_map.across(voxels, class_map.spacing) <= longest_bridge
+            is_free = longest_bridge == math.inf
+            return is_free or class_map.across(voxels, class_map.spacing) <= longest_bridge
 
         leaks = self._pieces(walls)
         closed = [leak for leak in leaks if is_short(leak)]
@@ -93,9 +94,10 @@ class SheetSearch:
             around = {wall_at.get(voxel, "") for voxel in (hole[:, None] + faces).ravel().tolist()}
             rests_on = tuple(sorted(around - {""}))
             edits.append(replace(class_map.edit("filling", hole), rests_on=rests_on))
-        suspects = (class_map.edit("wall", leak) for leak in unclosed)
+        unclosed.sort(key=lambda leak: -class_map.margins_at(leak).min())
+        suspects = (class_map.edit("wall", leak) for leak in unclosed[:MOST_SUSPECTS])
         edits += class_map.edits_towards(inside, specks)
-        return edits + best_suspects(wall.left_open(wall.likelihood) for wall in suspects)
+        return edits + [wall.left_open(wall.likelihood) for wall in suspects]
 
     def _parts(self, regions: Indices) -> NDArray[np.bool_]:
         sides = regions[self._shed.sides]

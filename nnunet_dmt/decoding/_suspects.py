@@ -16,12 +16,14 @@ from nnunet_dmt.decoding._edits import MOST_SUSPECTS, Edit, best_suspects, stake
 from nnunet_dmt.decoding._form import form_of
 from nnunet_dmt.decoding._sheets import SheetSearch
 from nnunet_dmt.decoding._tubes import TubeSearch
+from nnunet_dmt.metrics import euler_number
 from nnunet_dmt.morse import MAX_POSITIONS
 
 _MOST_COST = 30
 _AS_IT_IS = Decoding(method="filter", min_size=0)
 _ISLAND_WEIGHT = 0.5  # A speck is wrong, but matters little.
 _HOLE_RADIUS = 4
+_MOST_HOLES, _VOXELS_PER_HOLE = 300, 150
 # For each axis, the eight steps across it and the two along it.
 _IN_A_PLANE = [(0, y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 _RAYS = np.array([np.roll([*_IN_A_PLANE, (1, 0, 0), (-1, 0, 0)], axis, 1) for axis in range(3)])
@@ -31,7 +33,9 @@ def find_suspects(class_map: ClassMap) -> list[Edit]:
     """The best first. Only gaps and pieces that the network is unsure of are found."""
     if not (class_map.margins > 0).any():
         return []
-    mask = class_map.mask()
+    mask, islands = class_map.mask(), _faint_islands(class_map)
+    if _is_riddled(mask, class_map.own_pieces):
+        return best_suspects(islands)
     if mask.size < MAX_POSITIONS // 2 and form_of([mask], class_map.spacing) == "sheets":
         edits = SheetSearch(class_map, ThreadBudget(1)).edits(DEFAULT_DECODINGS["sheets"])
         gaps = [edit.left_open(2 * edit.likelihood) for edit in edits if edit.joins]
@@ -39,7 +43,13 @@ def find_suspects(class_map: ClassMap) -> list[Edit]:
         gaps = TubeSearch(class_map, 0.5, _MOST_COST, -DOUBTFUL_MARGIN).edits(_AS_IT_IS)
     places = {gap.voxel for gap in gaps}
     holes = (hole for hole in _pinholes(class_map, mask) if hole.voxel not in places)
-    return best_suspects([*gaps, *holes, *_faint_islands(class_map)])
+    return best_suspects([*gaps, *holes, *islands])
+
+
+def _is_riddled(mask: NDArray[np.bool_], pieces: Indices) -> bool:
+    """With so many holes or loops, it is noise: no one gap matters, and all would take long."""
+    holes = pieces.max() + 1 - euler_number(mask)
+    return bool(holes > max(_MOST_HOLES, len(pieces) / _VOXELS_PER_HOLE))
 
 
 def _pinholes(class_map: ClassMap, mask: NDArray[np.bool_]) -> Iterator[Edit]:
@@ -55,8 +65,7 @@ def _pinholes(class_map: ClassMap, mask: NDArray[np.bool_]) -> Iterator[Edit]:
 
 def _faint_islands(class_map: ClassMap) -> Iterator[Edit]:
     is_own = class_map.margins > 0
-    voxels = class_map.indices[is_own]
-    piece = class_map.pieces(voxels)
+    voxels, piece = class_map.indices[is_own], class_map.own_pieces
     sizes = np.bincount(piece)
     peaks = np.zeros(len(sizes), np.float32)
     np.maximum.at(peaks, piece, class_map.margins[is_own])

@@ -14,7 +14,7 @@ from nnunet_dmt.metrics._masks import (
 )
 from nnunet_dmt.metrics._matching import betti_matching_error, component_matching_error
 from nnunet_dmt.metrics._minkowski import Minkowski
-from nnunet_dmt.metrics._runs import component_runs
+from nnunet_dmt.metrics._runs import component_runs, euler_number
 from nnunet_dmt.metrics._scores import score_masks
 
 __all__ = [
@@ -34,5 +34,6 @@ __all__ = [
     "component_runs",
     "connectivity_scores",
     "describe_connectivity",
+    "euler_number",
     "score_masks",
 ]
