@@ -2,155 +2,109 @@
 
     python benchmarks/decoding.py [SET ...]
 
-SET is one of quick_networks.py's, `chase_likelihoods` or `speed`. Finished sets are kept.
+SET is one of held_out.py's, `noise` or `speed`. Finished seeds are kept.
 """
 
-import json
 import sys
-from dataclasses import replace
 from functools import partial
 
-import quick_networks  # isort: skip  # It sets nnU-Net's variables.
+from held_out import FORMS, NAMES, RUNS, fitted, held_out  # isort: skip  # It sets variables.
 
 import numpy as np
-from PIL import Image as Pillow
-from scipy import ndimage, special
+from scipy import ndimage, special, stats
 
 import simulated_lungs
-from dmt_export import export_bundle
-from dmt_export.fitting import Loading, fit_model
-from nnunet_dmt import Predictor, reconnect
+from labelled_sets import SEEDS
+from nnunet_dmt import reconnect
 from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.documents import read_document
-from nnunet_dmt.cases import find_cases, read_labels
-from nnunet_dmt.decoding import DEFAULT_DECODINGS, Margins, Signs
-from nnunet_dmt.decoding._likelihood import LabelScheme
-from nnunet_dmt.decoding._reconnect import class_map_of
-from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.inference import map_of_class
-from nnunet_dmt.quality import auc_for_the_worst_quarter, candidates, choose_decoding, try_decodings
-from nnunet_dmt.quality._selection import DICE_TOLERANCE, mean_scores
-from nnunet_dmt.training.fitting._fitting import TRIALS_FILE, FoldTrials
+from nnunet_dmt.decoding import default_decoding
+from nnunet_dmt.decoding._chances import chance_of
+from nnunet_dmt.quality import try_decodings
+from nnunet_dmt.quality._selection import mean_scores
+from noise_fields import vessel_in_noise
+from places import DATA
 from timing import best_times, heading, row
 
-DATA, RUNS = quick_networks.DATA, quick_networks.RUNS
-ARMS = ("threshold", "best filter", "defaults", "fitted")
+ARMS = ("threshold", "best filter", "default", "fitted")
 COLUMNS = {
     "dice": "Dice",
-    "component_error": "Matching error 0",
-    "connected_recall": "Connected recall",
     "correct_routes": "Routes",
     "shortcuts": "Shortcuts",
+    "centreline_precision": "Centreline precision",
     "voi": "VOI",
     "joins": "Joins",
-    "joins_on_label": "On the label",
+    "auc": "AUC of the chance",
 }
 
 
 def best_filter(validation):
-    """By routes or VOI alone, among those that keep the Dice."""
-    plain, *rivals = zip(*validation, strict=True)
-    filters = [(t[0].decoding, mean_scores(t)) for t in rivals if t[0].decoding.method == "filter"]
-    floor = min(mean_scores(plain)["dice"] - DICE_TOLERANCE, max(s["dice"] for _, s in filters))
-
-    def merit(scores):
-        main = -scores["voi"] if "voi" in scores else scores["correct_routes"] or 0
-        return scores["dice"] >= floor, round(main, 2), -scores["component_error"]
-
-    return max(filters, key=lambda item: merit(item[1]))[0]
+    """The one with the highest Dice."""
+    arms = [arm for arm in zip(*validation, strict=True) if arm[0].decoding]
+    filters = [arm for arm in arms if arm[0].decoding.method == "filter"]
+    return max(filters, key=lambda arm: mean_scores(arm)["dice"])[0].decoding
 
 
-def try_arms(class_map, label, form, validation, fitted):
-    rivals = [best_filter(validation), DEFAULT_DECODINGS[form], *filter(None, [fitted])]
-    trials = try_decodings(class_map, label, form, rivals)
-    return trials if fitted else [*trials, trials[0]]
+def calibration(trials):
+    """Of the chances of all bridges or walls that were weighed, built or not."""
+    chances, is_right = [], []
+    for trial in trials:
+        for subject in trial.examples.keys() - {"piece"}:
+            found = trial.examples[subject]
+            evidence = {name: np.array(values) for name, values in found.evidence.items()}
+            chances += chance_of(evidence, trial.decoding.weights_for(subject)).tolist()
+            is_right += found.is_right
+    right, wrong = np.compress(is_right, chances), np.compress(np.logical_not(is_right), chances)
+    if not (len(right) and len(wrong)):
+        return {}
+    auc = stats.mannwhitneyu(right, wrong).statistic / (len(right) * len(wrong))
+    return {"auc": auc, "mean_chance": np.mean(chances), "share_right": np.mean(is_right)}
 
 
-def summary(cases):
-    return {
-        arm: {
-            "decoding": trials[0].decoding and trials[0].decoding.model_dump(),
-            **mean_scores(trials),
-        }
-        for arm, trials in zip(ARMS, zip(*cases, strict=True), strict=True)
-    }
+def measure(name, seed):
+    (fit, validation), form, cases = fitted(name, seed), FORMS[name], []
+    ((own, chosen),) = fit.classes.items()
+    for case in held_out(name, seed, "test"):
+        arms = [best_filter([known.trials[own] for known in validation])]
+        arms.append(default_decoding(form, case.label.shape))
+        trials = try_decodings(case.class_map, case.label, form, arms)
+        alone = chosen.decoding and try_decodings(
+            case.class_map, case.label, form, [chosen.decoding]
+        )
+        cases.append([*trials, alone[1] if alone else trials[0]])
+    scores = [mean_scores(arm) | calibration(arm) for arm in zip(*cases, strict=True)]
+    return {"fitted": chosen.summary(), "arms": dict(zip(ARMS, scores, strict=True))}
 
 
-def chase_likelihoods():
-    """Children 1 and 2 choose, and children 3 and 4 test."""
-    maps = []
-    for file in sorted((DATA / "chase_likelihoods").iterdir()):
-        label = np.array(Pillow.open(DATA / "chase_db1" / f"{file.name[:9]}_1stHO.png")) > 0
-        likelihood = np.array(Pillow.open(file).convert("L")) / 255
-        maps.append((class_map_of(likelihood, None, None), label[None]))
-    validation = [try_decodings(*case, "tubes", candidates("tubes")) for case in maps[:4]]
-    fitted = choose_decoding("tubes", validation)[0].decoding
-    cases = [try_arms(*case, "tubes", validation, fitted) for case in maps[4:]]
-    return {"classes": {"foreground": summary(cases)}}
+def print_set(name):
+    seeds = []
+    for seed in SEEDS:
+        if not (path := RUNS / f"{name}_{seed}_decoding.json").exists():
+            write_json(path, measure(name, seed))
+        seeds.append(read_document(path))
+    keys = [key for key in COLUMNS if key in seeds[0]["arms"]["default"]]
+    print(f"\n{name}; fitted:", *(seed["fitted"] for seed in seeds), sep="\n  ")
+    heading("Arm", *(COLUMNS[key] for key in keys))
+    for arm in ARMS:
+        cells = []
+        for key in keys:
+            values = [v for seed in seeds if (v := seed["arms"][arm].get(key)) is not None]
+            digits = {"joins": 0, "auc": 2}.get(key, 3)
+            cells.append(" / ".join(f"{value:.{digits}f}" for value in values) or "–")
+        row(arm, *cells)
 
 
-def degraded(image, random):
-    """Noise, blur and wrong contrast, each of a random strength."""
-    voxels = image.array.astype(np.float32)
-    low, width = voxels.min(), np.ptp(voxels)
-    spread = np.std(voxels - ndimage.gaussian_filter(voxels, (0, 0, 8, 8)))
-    versions = (
-        voxels + random.normal(0, random.uniform(0.5, 1.5) * spread, voxels.shape),
-        ndimage.gaussian_filter(voxels, (0, 0, *[random.uniform(1, 3)] * 2)),
-        low + width * ((voxels - low) / width) ** random.choice([0.4, 2.5]),
-    )
-    return [replace(image, array=version.clip(low, low + width)) for version in versions]
-
-
-def network_set(name):
-    model, labelled = quick_networks.trained(name), quick_networks.SETS[name]
-    step_size = 0.5 if labelled.configuration == "2d" else 0.9
-    loading = Loading(None, "checkpoint_final.pth", "nnUNetTrainer", False)
-    fit = fit_model(model, loading, step_size=step_size)
-    bundle = export_bundle(model, RUNS / f"{name}_bundle", trainer="nnUNetTrainer")
-    validation = FoldTrials(**read_document(model / "fold_0" / TRIALS_FILE)).cases.values()
-    pipeline = Predictor(bundle, step_size=step_size).pipeline
-    forms = {name: own.form for name, own in fit.classes.items() if own.form != "blobs"}
-    pipeline = replace(pipeline, plan=replace(pipeline.plan, decodings=dict.fromkeys(forms)))
-    scheme = LabelScheme(pipeline.model.classes, None)
-
-    def run(image, label):
-        """The trials by class, the risk, and the error that it should foretell."""
-        prepared, margins = pipeline.prepare(image, {}), Margins(regions=False)
-        geometry = prepared.geometry
-        decoder = pipeline.label_decoder(geometry)
-        pipeline.infer(prepared, [decoder, margins], {})
-        labels, trials, signs, errors = decoder.finish(), {}, {}, []
-        label = type(geometry.view)(replace(image, array=label), pipeline.model).array[0][
-            geometry.box
-        ]
-        grids = geometry.view.millimetres, geometry.grids[-1].network_shape
-        for own, form in forms.items():
-            if land := margins.take(scheme.head(own)):
-                signs[own] = Signs.of(margins.shape, *land)
-            roles = scheme.roles(own, frozenset())
-            class_map = map_of_class(labels, roles, decoder.margins.of(own), *grids)
-            known = [case.trials[own] for case in validation]
-            true = np.isin(label, bundle.classes[own])
-            trials[own] = try_arms(class_map, true, form, known, fit.classes[own].decoding)
-            scores = trials[own][-1].scores
-            errors.append(scores["voi"] if form == "sheets" else 1 - scores["correct_routes"])
-        return trials, fit.risk(signs) or 1, max(errors)
-
-    raw, random = RUNS / "nnUNet_raw" / labelled.folder_name, np.random.default_rng(0)
-    clean, spoilt = [], []
-    for case in find_cases(raw / "imagesTs", bundle.channels):
-        image = pipeline.read(case, ReadOptions())
-        label = read_labels(raw / "labelsTs" / f"{case.name}{pipeline.model.file_ending}").array
-        clean.append(run(image, label))
-        spoilt += [run(worse, label) for worse in degraded(image, random)] if image.is_plane else []
-    result = {"classes": {own: summary([trials[own] for trials, *_ in clean]) for own in forms}}
-    if spoilt:
-        result["risk"] = [
-            auc_for_the_worst_quarter(*zip(*(case[1:] for case in cases), strict=True))
-            for cases in (clean, spoilt, clean + spoilt)
-        ]
-    return result
+def noise():
+    """Other fields than those that the default weights were learnt on."""
+    joined, added = 0, []
+    for likelihood, label in map(vessel_in_noise, range(100, 130)):
+        mask, full = reconnect(likelihood).mask, np.ones([3] * label.ndim)
+        pieces = ndimage.label(mask, full)[0]
+        joined += np.bincount(pieces[label])[1:].max() >= 0.98 * (mask & label).sum()
+        elsewhere = mask & (likelihood <= 0.5) & ~ndimage.binary_dilation(label, full)
+        added.append(elsewhere.sum() / label.sum())
+    heading("Vessels in noise", "Joined", "Added elsewhere: median", "Most")
+    row(str(len(added)), str(joined), f"{np.median(added):.1%}", f"{max(added):.1%}")
 
 
 def speed():
@@ -180,32 +134,6 @@ def speed():
     )
 
 
-def print_set(name, result):
-    for own, arms in result["classes"].items():
-        keys = [key for key in COLUMNS if key in arms["threshold"]]
-        print(f"\n{name}, {own}; fitted: {arms['fitted']['decoding']}")
-        print(f"best filter: {arms['best filter']['decoding']}")
-        heading("Arm", *(COLUMNS[key] for key in keys))
-        for arm, scores in arms.items():
-            digits = {"component_error": 1, "joins": 1, "joins_on_label": 2}
-            row(
-                arm,
-                *("–" if scores[k] is None else f"{scores[k]:.{digits.get(k, 3)}f}" for k in keys),
-            )
-    if "risk" in result:
-        print(
-            "\nAUC of the risk; clean, degraded, both:", *(f"{auc:.2f}" for auc in result["risk"])
-        )
-
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["chase_likelihoods", *quick_networks.SETS, "speed"]:
-        if name == "speed":
-            speed()
-            continue
-        if not (path := RUNS / f"{name}_decoding.json").exists():
-            RUNS.mkdir(parents=True, exist_ok=True)
-            write_json(
-                path, chase_likelihoods() if name == "chase_likelihoods" else network_set(name)
-            )
-        print_set(name, json.loads(path.read_text()))
+    for name in sys.argv[1:] or [*NAMES, "noise", "speed"]:
+        {"noise": noise, "speed": speed}.get(name, partial(print_set, name))()

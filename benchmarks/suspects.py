@@ -2,23 +2,20 @@
 
     python benchmarks/suspects.py
 
-It uses the bundles that decoding.py leaves, on the test cases, without reconnecting.
+It uses the first seed of held_out.py, on the test cases, without reconnecting.
 """
 
 from collections import Counter
 
-import quick_networks  # isort: skip  # It sets nnU-Net's variables.
+from held_out import held_out  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
 from scipy import ndimage, special
 
 import maps
-from labelled_sets import SETS
-from nnunet_dmt import Predictor, betti_numbers
-from nnunet_dmt.cases import find_cases, read_labels
+from nnunet_dmt import betti_numbers
 from nnunet_dmt.decoding import find_suspects
 from nnunet_dmt.decoding._reconnect import class_map_of
-from nnunet_dmt.images import ReadOptions
 from timing import heading, row
 
 TOLERANCE, WINDOW = 2, 10
@@ -81,13 +78,10 @@ def planted(real, likelihood, trials=20):
 
 def test_cases(name):
     """The log-odds and the label of each."""
-    predictor = Predictor(quick_networks.RUNS / f"{name}_bundle", step_size=0.9, reconnect=False)
-    raw, pipeline = quick_networks.RUNS / "nnUNet_raw" / SETS[name].folder_name, predictor.pipeline
-    for case in find_cases(raw / "imagesTs", predictor.bundle.channels):
-        found = pipeline.predict(pipeline.read(case, ReadOptions()), probabilities=True)
-        label = read_labels(raw / "labelsTs" / f"{case.name}{pipeline.model.file_ending}").array
-        odds = special.logit(found.probabilities[1].clip(1e-6, 1 - 1e-6)).astype(np.float32)
-        yield odds.squeeze(), label.squeeze() > 0
+    for case in held_out(name, 0, "test"):
+        odds = np.full(case.label.size, -20, np.float32)
+        odds[case.class_map.indices] = case.class_map.margins
+        yield odds.reshape(case.label.shape).squeeze(), case.label.squeeze()
 
 
 def main():

@@ -24,6 +24,7 @@ _COLUMNS = {
     "connected_recall": "conn. recall",
     "correct_routes": "routes",
     "shortcuts": "shortcuts",
+    "centreline_precision": "precision",
     "branches_detected": "branches",
     "voi_split": "VOI split",
     "voi_merge": "VOI merge",

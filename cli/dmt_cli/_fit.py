@@ -17,6 +17,7 @@ _SCORES = {
     "connected_recall": "connected recall",
     "correct_routes": "correct routes",
     "shortcuts": "shortcuts",
+    "centreline_precision": "centreline precision",
     "voi": "VOI",
     "joins": "joins",
     "joins_on_label": "on the label",

@@ -71,7 +71,7 @@ def print_result(result: "BatchResult", output: Path, start_up: float = 0) -> No
                 counts["betti_without_specks"],
                 *([counts.get("unedited_betti"), _edits_of(case, name)] if edited else []),
             ]
-            for case in sorted(done, key=lambda c: (c["status"] == "ok", -(c["risk"] or 0)))
+            for case in sorted(done, key=lambda c: c["status"] == "ok")
             for name, counts in case["classes"].items()
         ]
         headings = ["case", "status", "risk", "class", *features, "without specks"]

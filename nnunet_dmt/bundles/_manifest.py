@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from nnunet_dmt.decoding import Decoding, Fit
 
-FORMAT: Final = 2
+FORMAT: Final = 3
 MANIFEST_NAME = "manifest.json"
 _MAX_PATCH_VOXELS = 2**28
 
@@ -165,7 +165,7 @@ class Verification(_Record):
 
 
 class Manifest(_Record):
-    format: Literal[1, 2]
+    format: Literal[1, 2, 3]
     fingerprint: str
     model: Model
     training: Training

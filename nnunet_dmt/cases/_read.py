@@ -199,6 +199,7 @@ def _respaced(image: Image, sizes: dict[str, float], source: Literal["sidecar", 
         image,
         spacing=spacing_of(z, y, x, is_plane=image.is_plane),
         affine=affine,
+        viewer_affine=image.affine if image.viewer_affine is None else image.viewer_affine,
         spacing_source=source,
         notes=tuple(n for n in image.notes if "z" not in sizes or "--spacing" not in n),
     )

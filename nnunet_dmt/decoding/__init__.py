@@ -1,7 +1,8 @@
 """From a likelihood map to the edits that connect it."""
 
+from nnunet_dmt.decoding._chances import DEFAULT_WEIGHTS, Examples, Subject, learn_weights
 from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, OWN, TAKEN, ClassMap
-from nnunet_dmt.decoding._decoding import DEFAULT_DECODINGS, Decoding
+from nnunet_dmt.decoding._decoding import LOOP_COST, Decoding, default_decoding
 from nnunet_dmt.decoding._edits import (
     MOST_SUSPECTS,
     NO_VOXELS,
@@ -20,9 +21,10 @@ from nnunet_dmt.decoding._suspects import find_suspects
 
 __all__ = [
     "DECODING_REACH",
-    "DEFAULT_DECODINGS",
+    "DEFAULT_WEIGHTS",
     "FIT_FILE",
     "FREE",
+    "LOOP_COST",
     "MOST_SUSPECTS",
     "NO_VOXELS",
     "OWN",
@@ -32,6 +34,7 @@ __all__ = [
     "Decoding",
     "Edit",
     "EditKind",
+    "Examples",
     "Fit",
     "Form",
     "LabelScheme",
@@ -41,10 +44,13 @@ __all__ = [
     "Searches",
     "Signs",
     "SparseMargins",
+    "Subject",
     "best_suspects",
     "commonest_form",
+    "default_decoding",
     "find_suspects",
     "form_of",
     "in_order_of_application",
+    "learn_weights",
     "reconnect",
 ]

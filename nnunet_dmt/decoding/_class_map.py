@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.runs import label_runs, runs_of
-from nnunet_dmt._support.types import Floats, Indices, Integers, Labels
+from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers, Labels
 from nnunet_dmt.decoding._edits import Edit, EditKind, in_order_of_application
 
 # What a label value is to the class: room that it may take, its own, or another class's.
@@ -114,14 +114,16 @@ class ClassMap:
             indices=voxels,
         )
 
-    def edits_towards(self, inside: NDArray[np.bool_], dropped: list[Integers]) -> list[Edit]:
+    def edits_towards(
+        self, inside: NDArray[np.bool_], dropped: list[Integers], chances: Doubles
+    ) -> list[Edit]:
         """From the class's own voxels to those that are `inside`, less the `dropped` pieces."""
         edits, is_gone, is_own = [], np.zeros(len(inside), bool), self.margins > 0
-        for piece in dropped:
+        for piece, chance in zip(dropped, chances.tolist(), strict=True):
             nodes = np.searchsorted(self.indices, piece)
             is_gone[nodes] = True
             if len(piece := piece[is_own[nodes]]):
-                edits.append(self.edit("removal", piece))
+                edits.append(replace(self.edit("removal", piece), chance=chance))
         if len(shifted := self.indices[(inside != is_own) & ~is_gone]):
             edits.append(self.edit("threshold", shifted))
         return edits

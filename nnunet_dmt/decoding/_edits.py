@@ -28,6 +28,7 @@ class Edit:
         length: In the unit of the spacing: along a bridge, else across the box around it.
         likelihood: At `voxel`.
         voxels: How many were added, or if negative, removed; 0 if it was left open.
+        chance: From 0 to 1, that it is right. A threshold has none.
         id: The same for the same change of the same voxels, in any run.
         rests_on: The ids of the edits that it depends on, such as the bridge that leads to it.
     """
@@ -38,6 +39,7 @@ class Edit:
     likelihood: float
     voxels: int
     _: KW_ONLY
+    chance: float | None = None
     id: str = ""
     rests_on: tuple[str, ...] = ()
     # The rest is internal, so not listed above.

@@ -32,7 +32,8 @@ class ClassFit(BaseModel):
         if self.decoding is None:
             return f"{self.form}, not edited. {self.reason}"
         method, common = self.decoding.method, ["threshold", "min_size"]
-        own = {"tubes": ["bridge_cost", "loop_cost", "gain"], "sheets": ["wall"]}.get(method, [])
+        choice = "gain" if self.decoding.least_chance is None else "least_chance"
+        own = {"tubes": [choice, "loop_cost"], "sheets": ["wall"]}.get(method, [])
         settings = ", ".join(f"{key} {getattr(self.decoding, key):g}" for key in common + own)
         return f"{'filtered' if method == 'filter' else f'decoded as {method}'} ({settings})."
 
@@ -42,7 +43,7 @@ class Fit(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     weights: dict[str, str]
     cases: int
     classes: dict[str, ClassFit]

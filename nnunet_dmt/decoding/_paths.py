@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nnunet_dmt._support.kernels import as_int64, kernel, leaf
 from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers, Labels
@@ -19,6 +19,7 @@ from nnunet_dmt.decoding._chunks import NONE, Chunks, Neighbours, coordinates, s
 from nnunet_dmt.decoding._class_map import DECODING_REACH, TAKEN, ClassMap
 
 _COST_BEYOND_REACH = 9.0  # Of a step for which the map gives no evidence at all.
+_SUREST_STEP = 3.0  # Above any threshold.
 _BUCKETS = 1024
 _NODES, _STARTED, _ENTERED, _TAKEN, _LEVEL = range(5)  # A search's counters.
 
@@ -67,7 +68,7 @@ class CheapestPaths(NamedTuple):
     chunks: Indices  # Rows of two.
     ends: Integers  # Rows of their voxels at which the path starts.
     cost: Floats
-    weakest: Floats  # The lowest likelihood along it.
+    weakest: Integers  # Its least likely voxel.
     meeting: Indices  # Rows of the two nodes at which the fronts met.
     voxel: Integers  # By node.
     previous: Indices  # By node.
@@ -76,7 +77,7 @@ class CheapestPaths(NamedTuple):
         """From one end to the other, both included."""
         return _trace(self.meeting[path], self.voxel, self.previous)
 
-    def lengths(self, shape: Sequence[int], spacing: Sequence[float]) -> Doubles:
+    def lengths(self, shape: Sequence[int], spacing: ArrayLike) -> Doubles:
         """Of each gap, from the surface of one end to that of the other."""
         grid = np.array(shape, np.int64), np.array(spacing, float)
         return _lengths(self.meeting, self.voxel, self.previous, *grid)
@@ -90,6 +91,8 @@ def find_paths(
     costs, is_used = np.zeros(len(margins), np.float32), ~is_inside
     is_used[chunks.rim] = True
     costs[is_used] = np.logaddexp(0, -margins[is_used])
+    # Specks that were left out of the mask are crossed, but not for nothing.
+    costs[~is_inside & (margins > _SUREST_STEP)] = np.logaddexp(0, -_SUREST_STEP)
     costs[margins <= lowest] = np.inf
     cheapest = costs.min(where=~is_inside, initial=_COST_BEYOND_REACH)
     width = max(
@@ -115,7 +118,7 @@ def find_paths(
     )
     ends, entries = np.full((2, _BUCKETS), NONE), np.empty((2, len(chunks.rim)), np.int32)
     fronts, meeting, cost = _grow(terrain, fronts, _Queue(float(width), *ends, *entries))
-    starts, weakest = fronts.source[meeting], np.exp(-_dearest(meeting, fronts))
+    starts, weakest = fronts.source[meeting], _weakest(meeting, fronts)
     return CheapestPaths(
         chunks.of_node[starts],
         fronts.voxel[starts],
@@ -285,13 +288,14 @@ def _trace(meeting: Indices, voxel: Integers, previous: Indices) -> Integers:
 
 
 @kernel
-def _dearest(meeting: Indices, fronts: _Fronts) -> Floats:
-    dearest = np.zeros(len(meeting), np.float32)
+def _weakest(meeting: Indices, fronts: _Fronts) -> Integers:
+    nodes = meeting[:, 0].copy()
     for row in range(len(meeting)):
         for node in meeting[row]:
-            while node != NONE:
-                dearest[row], node = max(dearest[row], fronts.cost[node]), fronts.previous[node]
-    return dearest
+            while fronts.previous[node] != NONE:
+                nodes[row] = node if fronts.cost[node] > fronts.cost[nodes[row]] else nodes[row]
+                node = fronts.previous[node]
+    return fronts.voxel[nodes]
 
 
 @kernel

@@ -15,7 +15,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, TAKEN, ClassMap
-from nnunet_dmt.decoding._decoding import DEFAULT_DECODINGS, Decoding
+from nnunet_dmt.decoding._decoding import LOOP_COST, Decoding, default_decoding
 from nnunet_dmt.decoding._edits import Edit, best_suspects
 from nnunet_dmt.decoding._search import Searches
 from nnunet_dmt.metrics import as_mask, as_spacing
@@ -49,6 +49,7 @@ def reconnect(
     min_size: float | None = None,
     bridge_cost: float | None = None,
     wall: float | None = None,
+    loops: bool | None = None,
 ) -> Reconnection:
     """Threshold a 2D or 3D likelihood map so that it comes out connected.
 
@@ -65,6 +66,7 @@ def reconnect(
         min_size: The smallest piece that stays, in squares or cubes of the finest step.
         bridge_cost: For tubes, the most that a bridge may cost: finest steps times −log p.
         wall: For sheets, the mean likelihood from which a leaking wall is closed.
+        loops: For tubes, also close gaps within one piece. By default, only in a plane.
 
     Examples:
         >>> import numpy as np
@@ -86,9 +88,15 @@ def reconnect(
         raise DMTError(f"longest_bridge must be a number from 0, but is {longest_bridge!r}.")
     given = {"threshold": threshold, "min_size": min_size, "bridge_cost": bridge_cost, "wall": wall}
     given = {name: value for name, value in given.items() if value is not None}
-    if (foreign := "wall" if structure == "tubes" else "bridge_cost") in given:
-        raise DMTError(f"{foreign} has no effect on {structure}. Leave it out, or set structure.")
-    decoding = validate(Decoding, dict(DEFAULT_DECODINGS[structure]) | given, "reconnect")
+    foreign = (
+        {"wall": wall} if structure == "tubes" else {"bridge_cost": bridge_cost, "loops": loops}
+    )
+    for name in (name for name, value in foreign.items() if value is not None):
+        raise DMTError(f"{name} has no effect on {structure}. Leave it out, or set structure.")
+    given |= {} if loops is None else {"loop_cost": LOOP_COST * bool(loops)}
+    decoding = validate(
+        Decoding, dict(default_decoding(structure, values.shape)) | given, "reconnect"
+    )
 
     class_map = class_map_of(values, spacing, avoid)
     longest = math.inf if longest_bridge is None else longest_bridge

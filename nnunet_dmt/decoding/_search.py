@@ -2,7 +2,13 @@
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._support.odds import log_odds
 from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.decoding._candidates import Candidates
+from nnunet_dmt.decoding._chances import Examples, Subject
 from nnunet_dmt.decoding._class_map import ClassMap
 from nnunet_dmt.decoding._decoding import Decoding
 from nnunet_dmt.decoding._edits import Edit
@@ -24,12 +30,30 @@ class Searches:
         if longest_bridge < math.inf and decoding.threshold < 0.5:
             # A lower threshold would close gaps of any length.
             decoding = decoding.model_copy(update={"threshold": 0.5})
+        return self._search_for(decoding).edits(decoding, longest_bridge)
+
+    def examples(
+        self, decoding: Decoding, near_label: NDArray[np.bool_]
+    ) -> dict[Subject, Examples]:
+        """All that the decoding weighs, judged by the voxels that lie within one of the label."""
+        if not (self._map.margins > log_odds(decoding.threshold)).any():
+            return {}
+        search = self._search_for(decoding)
+        return (search.found if isinstance(search, TubeSearch) else search).examples(near_label)
+
+    def _search_for(self, decoding: Decoding) -> TubeSearch | SheetSearch:
         most_cost = max(self._most_cost, decoding.bridge_cost)
-        key = "sheets" if decoding.method == "sheets" else (decoding.threshold, most_cost)
+        by_prizes = decoding.method == "tubes" and decoding.least_chance is None
+        key = (
+            "sheets" if decoding.method == "sheets" else (decoding.threshold, most_cost, by_prizes)
+        )
         if self._latest is None or self._latest[0] != key:
             self._latest = None  # Its memory is needed first.
             if decoding.method == "sheets":
                 self._latest = key, SheetSearch(self._map, self._threads)
             else:
-                self._latest = key, TubeSearch(self._map, decoding.threshold, most_cost)
-        return self._latest[1].edits(decoding, longest_bridge)
+                found = Candidates(
+                    self._map, decoding.threshold, most_cost, from_every_piece=by_prizes
+                )
+                self._latest = key, TubeSearch(found)
+        return self._latest[1]

@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.odds import log_odds
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt._support.types import Indices, Integers
+from nnunet_dmt._support.types import Doubles, Integers
+from nnunet_dmt.decoding._chances import MOSTLY, Examples, Subject, chance_of
 from nnunet_dmt.decoding._class_map import TAKEN, ClassMap, grouped
 from nnunet_dmt.decoding._decoding import Decoding, too_small
-from nnunet_dmt.decoding._edits import MOST_SUSPECTS, NO_VOXELS, Edit
+from nnunet_dmt.decoding._edits import NO_VOXELS, Edit, best_suspects
+from nnunet_dmt.decoding._evidence import Evidence, piece_evidence, wall_evidence
 from nnunet_dmt.decoding._regions import RegionGraph
 from nnunet_dmt.morse import (
     MAX_POSITIONS,
@@ -57,21 +59,15 @@ class SheetSearch:
 
     def edits(self, decoding: Decoding, longest_bridge: float = math.inf) -> list[Edit]:
         """With the walls that were left open."""
-        class_map, shed, threshold = self._map, self._shed, log_odds(decoding.threshold)
-        inside = class_map.margins > threshold
-        rooms = np.bincount(
-            shed.basin[self._field.heights <= threshold],
-            minlength=shed.basin.max() + 1,
-        )
-        graph = RegionGraph(
-            shed.sides, self._areas, self._levels, rooms.astype(float) * class_map.voxel_size
-        )
-        leaking = self._levels <= decoding.threshold
-        graph.merge_weaker_than(decoding.wall / 2)
-        possible = self._parts(graph.regions()) & leaking
-        graph.merge_weaker_than(decoding.wall)
-        graph.merge_smaller_than(decoding.min_size)
-        walls = np.unique(self._voxels[self._parts(graph.regions()) & leaking])
+        class_map, inside = self._map, self._map.margins > log_odds(decoding.threshold)
+        possible, walls, strength = self._leaking_walls(decoding)
+
+        def weighed(leaks: list[Integers]) -> list[Edit]:
+            chances = chance_of(
+                self._evidence(leaks, possible, strength), decoding.weights_for("wall")
+            )
+            edits = (class_map.edit("wall", leak) for leak in leaks)
+            return [replace(e, chance=c) for e, c in zip(edits, chances.tolist(), strict=True)]
 
         def is_short(voxels: Integers) -> bool:
             is_free = longest_bridge == math.inf
@@ -80,28 +76,68 @@ class SheetSearch:
         leaks = self._pieces(walls)
         closed = [leak for leak in leaks if is_short(leak)]
         unclosed = [leak for leak in leaks if not is_short(leak)]
-        unclosed += self._pieces(np.setdiff1d(self._voxels[possible], walls))
+        unclosed += self._pieces(np.setdiff1d(possible, walls))
 
         mask = np.sort(np.concatenate([class_map.indices[inside], *closed]))
         smallest = decoding.min_size / class_map.voxel_size
         specks = self._pieces(mask, smallest)
         is_speck = np.isin(mask, np.concatenate([NO_VOXELS, *specks]))
         closed = [leak for leak in closed if not is_speck[np.searchsorted(mask, leak[0])]]
-        edits = [class_map.edit("wall", leak) for leak in closed]
+        edits = weighed(closed)
         wall_at = {voxel: edit.id for edit in edits for voxel in edit.indices.tolist()}
         faces = np.outer((1, -1), np.cumprod((1, *class_map.shape[:0:-1]))).ravel()
         for hole in filter(is_short, self._holes(mask[~is_speck], smallest)):
             around = {wall_at.get(voxel, "") for voxel in (hole[:, None] + faces).ravel().tolist()}
             rests_on = tuple(sorted(around - {""}))
             edits.append(replace(class_map.edit("filling", hole), rests_on=rests_on))
-        unclosed.sort(key=lambda leak: -class_map.margins_at(leak).min())
-        suspects = (class_map.edit("wall", leak) for leak in unclosed[:MOST_SUSPECTS])
-        edits += class_map.edits_towards(inside, specks)
-        return edits + [wall.left_open(wall.likelihood) for wall in suspects]
+        suspects = best_suspects(wall.left_open(wall.chance or 0) for wall in weighed(unclosed))
+        return (
+            edits
+            + class_map.edits_towards(inside, specks, self._falseness(specks, decoding))
+            + suspects
+        )
 
-    def _parts(self, regions: Indices) -> NDArray[np.bool_]:
-        sides = regions[self._shed.sides]
-        return np.asarray(sides[:, 0] != sides[:, 1])
+    def examples(self, near_label: NDArray[np.bool_]) -> dict[Subject, Examples]:
+        """A wall is right if most of its leak lies within a voxel of the label."""
+        possible, _, strength = self._leaking_walls(Decoding(method="sheets"))
+        leaks, flat = self._pieces(possible), near_label.reshape(-1)
+        is_right = np.array([flat[leak].mean() >= MOSTLY for leak in leaks], np.bool_)
+        return {"wall": Examples.of(self._evidence(leaks, possible, strength), is_right)}
+
+    def _leaking_walls(self, decoding: Decoding) -> tuple[Integers, Integers, Doubles]:
+        """The missing voxels of the walls that are half likely enough, and of those that stay.
+
+        Also, for each of the former, its wall's mean likelihood.
+        """
+        shed, threshold = self._shed, log_odds(decoding.threshold)
+        rooms = np.bincount(
+            shed.basin[self._field.heights <= threshold], minlength=shed.basin.max() + 1
+        )
+        sizes, is_leak = (
+            rooms.astype(float) * self._map.voxel_size,
+            self._levels <= decoding.threshold,
+        )
+        graph = RegionGraph(shed.sides, self._areas, self._levels, sizes)
+        graph.merge_weaker_than(decoding.wall / 2)
+        sides = np.sort(graph.regions()[shed.sides], axis=1).astype(np.int64)
+        wall = np.unique(sides @ (len(sizes), 1), return_inverse=True)[1]
+        means = np.bincount(wall, self._areas * self._levels) / np.bincount(wall, self._areas)
+        rows = np.flatnonzero((sides[:, 0] != sides[:, 1]) & is_leak)
+        possible, first = np.unique(self._voxels[rows], return_index=True)
+        graph.merge_weaker_than(decoding.wall)
+        graph.merge_smaller_than(decoding.min_size)
+        left, right = graph.regions()[shed.sides].T
+        walls = np.unique(self._voxels[(left != right) & is_leak])
+        return possible, walls, means[wall[rows[first]]]
+
+    def _evidence(self, leaks: list[Integers], possible: Integers, strength: Doubles) -> Evidence:
+        walls = [strength[np.searchsorted(possible, leak)].mean() for leak in leaks]
+        return wall_evidence(self._map, leaks, np.array(walls))
+
+    def _falseness(self, specks: list[Integers], decoding: Decoding) -> Doubles:
+        nodes = np.searchsorted(self._map.indices, np.concatenate([NO_VOXELS, *specks]))
+        piece = np.repeat(np.arange(len(specks), dtype=np.int32), list(map(len, specks)))
+        return 1 - chance_of(piece_evidence(self._map, nodes, piece), decoding.weights_for("piece"))
 
     def _pieces(self, voxels: Integers, below: float | None = None) -> list[Integers]:
         """The components of the ascending `voxels`; with `below`, those that are too small."""

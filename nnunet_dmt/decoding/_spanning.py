@@ -1,8 +1,7 @@
 """Which of the possible bridges to build.
 
-In order of cost, a bridge between two parts is taken (Kruskal's spanning forest). One within a part
-is taken if the way round is long (the greedy spanner of Althöfer et al. 1993). Then the forest is
-pruned from its leaves: a branch stays if what it brings is worth more than its bridge.
+In order of merit, a bridge between two parts is taken (Kruskal's spanning forest). One within a
+part is taken if the way round is long (the greedy spanner of Althöfer et al. 1993).
 """
 
 import heapq
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import as_int64, kernel, leaf
-from nnunet_dmt._support.types import Doubles, Indices
+from nnunet_dmt._support.types import Doubles, Indices, Integers
 from nnunet_dmt._support.union_find import find_root
 
 # A gap within a part counts if the way round exceeds this multiple of the direct way, plus so much.
@@ -28,7 +27,7 @@ def span_forest(
     touching: Indices,
     centres: Doubles,
 ) -> NDArray[np.uint8]:
-    """The role of each bridge, given as rows of two chunks, the cheapest first."""
+    """The role of each bridge, given as rows of two chunks, the best first."""
     parent = np.arange(len(component), dtype=np.int32)
     # Each chunk's links, as a chain through `following`.
     latest = np.full(len(component), -1, np.int32)
@@ -94,36 +93,7 @@ def _is_far(
 
 
 @kernel
-def prune(edges: Indices, costs: Doubles, prizes: Doubles) -> NDArray[np.bool_]:
-    """The edges of a forest that pay for themselves, from both sides.
-
-    Leaves are peeled off, the least worth first, so each tree ends at its most valuable part.
-    """
-    worth, kept = prizes.copy(), np.zeros(len(edges), np.bool_)
-    degree, last_edge = np.zeros(len(prizes), np.int32), np.zeros(len(prizes), np.int32)
-    for edge in range(len(edges)):
-        for node in edges[edge]:
-            degree[node] += 1
-            last_edge[node] ^= edge  # Once one is left, the XOR of them all names it.
-    leaves = [(worth[node], node) for node in np.flatnonzero(degree == 1)]
-    heapq.heapify(leaves)
-    while len(leaves):
-        value, node = heapq.heappop(leaves)
-        if degree[node] == 1:
-            edge = last_edge[node]
-            inner = as_int64(edges[edge, 0]) + edges[edge, 1] - node
-            kept[edge] = value > costs[edge]
-            worth[inner] += max(value - costs[edge], 0.0)
-            degree[node] -= 1
-            degree[inner] -= 1
-            last_edge[inner] ^= edge
-            if degree[inner] == 1:
-                heapq.heappush(leaves, (worth[inner], inner))
-    return kept
-
-
-@kernel
-def trees_of(edges: Indices, nodes: int) -> Indices:
+def trees_of(edges: Integers, nodes: int) -> Indices:
     parent = np.arange(nodes, dtype=np.int32)
     for edge in range(len(edges)):
         parent[find_root(parent, edges[edge, 0])] = find_root(parent, edges[edge, 1])
@@ -132,7 +102,7 @@ def trees_of(edges: Indices, nodes: int) -> Indices:
     return parent
 
 
-def ways_from_the_largest(edges: Indices, sizes: NDArray[Any]) -> Indices:
+def ways_from_the_largest(edges: Integers, sizes: NDArray[Any]) -> Indices:
     """For each node of a forest, the edge that leads to it from its tree's largest; else -1."""
     links: dict[int, list[tuple[int, int]]] = {}
     for edge, (a, b) in enumerate(edges.tolist()):

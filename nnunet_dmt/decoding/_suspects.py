@@ -10,8 +10,9 @@ from nnunet_dmt._support.kernels import kernel, leaf
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.types import Indices, Integers
+from nnunet_dmt.decoding._candidates import Candidates
 from nnunet_dmt.decoding._class_map import DOUBTFUL_MARGIN, ClassMap, grouped
-from nnunet_dmt.decoding._decoding import DEFAULT_DECODINGS, Decoding
+from nnunet_dmt.decoding._decoding import Decoding, default_decoding
 from nnunet_dmt.decoding._edits import MOST_SUSPECTS, Edit, best_suspects, stake_of
 from nnunet_dmt.decoding._form import form_of
 from nnunet_dmt.decoding._sheets import SheetSearch
@@ -20,8 +21,8 @@ from nnunet_dmt.metrics import euler_number
 from nnunet_dmt.morse import MAX_POSITIONS
 
 _MOST_COST = 30
-_AS_IT_IS = Decoding(method="filter", min_size=0)
-_ISLAND_WEIGHT = 0.5  # A speck is wrong, but matters little.
+_AS_IT_IS = Decoding(method="filter", min_size=0, least_chance=1)
+_ISLAND_WEIGHT = _PINHOLE_WEIGHT = 0.5  # These matter less than a break.
 _HOLE_RADIUS = 4
 _MOST_HOLES, _VOXELS_PER_HOLE = 300, 150
 # For each axis, the eight steps across it and the two along it.
@@ -37,10 +38,12 @@ def find_suspects(class_map: ClassMap) -> list[Edit]:
     if _is_riddled(mask, class_map.own_pieces):
         return best_suspects(islands)
     if mask.size < MAX_POSITIONS // 2 and form_of([mask], class_map.spacing) == "sheets":
-        edits = SheetSearch(class_map, ThreadBudget(1)).edits(DEFAULT_DECODINGS["sheets"])
-        gaps = [edit.left_open(2 * edit.likelihood) for edit in edits if edit.joins]
+        edits = SheetSearch(class_map, ThreadBudget(1)).edits(
+            default_decoding("sheets", mask.shape)
+        )
+        gaps = [edit.left_open(edit.chance or 0) for edit in edits if edit.joins]
     else:
-        gaps = TubeSearch(class_map, 0.5, _MOST_COST, -DOUBTFUL_MARGIN).edits(_AS_IT_IS)
+        gaps = TubeSearch(Candidates(class_map, 0.5, _MOST_COST, -DOUBTFUL_MARGIN)).edits(_AS_IT_IS)
     places = {gap.voxel for gap in gaps}
     holes = (hole for hole in _pinholes(class_map, mask) if hole.voxel not in places)
     return best_suspects([*gaps, *holes, *islands])
@@ -59,7 +62,7 @@ def _pinholes(class_map: ClassMap, mask: NDArray[np.bool_]) -> Iterator[Edit]:
     hole = class_map.pieces(voxels)
     weakest = np.zeros(hole.max(initial=-1) + 1, np.float32)
     np.minimum.at(weakest, hole, class_map.margins[nodes])
-    for score, own in _best_groups(voxels, hole, sigmoid(weakest)):
+    for score, own in _best_groups(voxels, hole, _PINHOLE_WEIGHT * sigmoid(weakest)):
         yield class_map.edit("filling", own).left_open(score)
 
 

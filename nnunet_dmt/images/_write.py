@@ -100,6 +100,11 @@ def _write(image: Image, path: Path) -> list[str]:
             "This format cannot record where the image lies, so a viewer shows it apart from the "
             "image, and from points and curves. NIfTI, NRRD and MHA can."
         )
+    if image.spacing_source in ("option", "sidecar") and _keeps_header(image, kind):
+        notes.append(
+            "The labels keep their image's header, so that a viewer overlays them. Lengths, and "
+            "positions in tables and SWC or VTP files, go by the voxel size that you gave."
+        )
     if image.affine is not None and is_sheared(image.affine) and kind in ("tiff", "picture"):
         notes.append(
             "This format cannot record that the grid is sheared, so shapes in it are skewed. "
@@ -135,6 +140,15 @@ def grid_in_viewers(image: Image) -> Grid:
 def grid_of_labels(like: Image, name: str) -> Grid:
     """The grid on which positions lie within the labels that `write_labels` writes as `name`."""
     kind = ENDINGS[ending_of(Path(name))][0]
-    if kind == like.format == "nifti" and like.header is not None:
+    if _keeps_header(like, kind):
         return grid_in_viewers(like)
-    return replace(like.grid, affine=affine_or_default(like)) if kind in _PLACING else like.grid
+    affine = affine_or_default(like) if kind in _PLACING else like.affine
+    return replace(like.grid, affine=affine, viewer_affine=None)
+
+
+def _keeps_header(image: Image, kind: str) -> bool:
+    """So that labels lie on their image in a viewer, even if its voxel size was overridden."""
+    is_restated = kind == "itk" and image.unit != 1  # In millimetres, as ITK writes no unit.
+    return (
+        kind in _PLACING and kind == image.format and image.header is not None and not is_restated
+    )

@@ -5,7 +5,7 @@ All is on the image's own grid, so that no resampling undoes a bridge.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +14,14 @@ from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.types import Integers, Labels
 from nnunet_dmt.bundles import KeepLargest
 from nnunet_dmt.decoding import (
-    DEFAULT_DECODINGS,
+    NO_VOXELS,
     OWN,
     ClassMap,
     Decoding,
     Edit,
     LabelScheme,
     Searches,
+    default_decoding,
     form_of,
     in_order_of_application,
 )
@@ -58,18 +59,24 @@ class DecodingPlan:
     def edits_of(self, class_map: ClassMap, scheme: LabelScheme) -> list[Edit] | None:
         """With its suspects. None if the class turns out to have no form that is decoded."""
         name, labels = class_map.name, class_map.labels.reshape(-1)
-        decoding = self.decodings[name] or DEFAULT_DECODINGS.get(
-            form_of([class_map.mask()], class_map.spacing)
-        )
-        if decoding is None:
-            return None
+        if (decoding := self.decodings[name]) is None:
+            if (form := form_of([class_map.mask()], class_map.spacing)) == "blobs":
+                return None
+            decoding = default_decoding(form, class_map.shape)
         longest, is_locked = self.longest_bridges.get(name, math.inf), scheme.within(self.locked)
+        is_another = scheme.within(frozenset(scheme.classes) - scheme.members[scheme.painted(name)])
         edits = []
         for edit in Searches(class_map, ThreadBudget(1)).edits(decoding, longest):
-            if not (edit.removes and (stays := is_locked[labels[edit.indices]]).any()):
+            held = labels[edit.indices if edit.removes else NO_VOXELS]
+            # A piece that holds another class, as a vessel may hold a lesion, is no speck.
+            if edit.kind == "removal" and is_another[held].any():
+                continue
+            if not (stays := (is_locked | is_another)[held]).any():
                 edits.append(edit)
             elif not stays.all():
-                edits.append(class_map.edit(edit.kind, edit.indices[~stays]))
+                edits.append(
+                    replace(class_map.edit(edit.kind, edit.indices[~stays]), chance=edit.chance)
+                )
         return edits
 
 

@@ -1,4 +1,4 @@
-"""Scores of connectivity that deleting cannot improve. docs/metrics.md defines them."""
+"""Scores of connectivity. docs/metrics.md defines them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +28,8 @@ class ConnectivityScores:
         voi_split: Bits of variation of information from regions of the label that are cut up.
         voi_merge: Those from regions that run together.
         voi_sum: Both together, as `evaluate` names it.
+        centreline_precision: The share of the predicted centreline that lies within a voxel of the
+            label. It falls with false branches, which the others do not see.
     """
 
     connected_recall: float | None
@@ -36,6 +38,7 @@ class ConnectivityScores:
     voi_split: float | None
     voi_merge: float | None
     voi_sum: float | None
+    centreline_precision: float | None = None
 
 
 class SheetScores(NamedTuple):
@@ -66,7 +69,8 @@ def connectivity_scores(
         0.6
     """
     scorer = ConnectivityScorer(label, spacing, connectivity=connectivity, seed=seed)
-    return ConnectivityScores(*scorer.tubes(prediction), *scorer.sheets(prediction))
+    recall, routes, shortcuts, precision = scorer.tubes(prediction)
+    return ConnectivityScores(recall, routes, shortcuts, *scorer.sheets(prediction), precision)
 
 
 class ConnectivityScorer:
@@ -98,7 +102,7 @@ class ConnectivityScorer:
         self._label = self._checked(self._label)
 
     def tubes(self, prediction: ArrayLike) -> TubeScores:
-        """Connected recall, correct routes and shortcuts."""
+        """Connected recall, correct routes, shortcuts and centreline precision."""
         predicted = self._checked(prediction)
         return self.centreline.score(predicted)
 

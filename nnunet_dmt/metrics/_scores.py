@@ -39,6 +39,7 @@ class Scores:
     voi_split: float | None
     voi_merge: float | None
     voi_sum: float | None
+    centreline_precision: float | None
 
 
 def score_masks(

@@ -1,4 +1,4 @@
-"""Connected recall and routes: how much of a label's centreline a prediction holds together.
+"""How much of a label's centreline a prediction holds together, and how much it makes up.
 
 Routes run between up to `_POINTS` points of the centreline. Which pairs the prediction joins is
 read off its components, for all pairs. How many of those have the right length is measured from
@@ -30,6 +30,7 @@ class TubeScores(NamedTuple):
     connected_recall: float | None
     correct_routes: float | None
     shortcuts: float | None
+    centreline_precision: float | None
 
 
 class Centreline:
@@ -43,18 +44,8 @@ class Centreline:
         components = Components.of(label, full)
         self._owners = components.at(self._flat(self.voxels))
 
-        # A voxel and its neighbours, nearest first. One beyond the image is moved back into it.
-        steps = np.vstack([np.zeros(label.ndim, int), neighbour_steps(label.shape, True)])
-        distances = np.linalg.norm(steps * spacing, axis=1)
-        order = np.argsort(distances, kind="stable")
-        reach = self.voxels[:, np.newaxis] + steps[order]
-        self._reach = self._flat(reach)
-        linked = np.isin(self._reach, self._reach[:, 0], kind="sort")
-        linked &= ((reach >= 0) & (reach < label.shape)).all(axis=2)
-        links = linked.sum(axis=1) - 1
-        # Each voxel stands for the mean length of its steps along the centreline.
-        mean_step = linked @ distances[order] / np.maximum(links, 1)
-        self._weights = np.where(links > 0, mean_step, spacing.min())
+        self._label = label
+        self._reach, self._weights = self._surroundings(self.voxels)
 
         # The legacy generator, whose stream NumPy promises never to change.
         random = np.random.RandomState(seed)
@@ -78,17 +69,42 @@ class Centreline:
                     source, self._pairs[source]
                 )
 
+    def _surroundings(self, voxels: Integers) -> tuple[Integers, Doubles]:
+        """Each voxel of a skeleton with its neighbours, nearest first, and the length that it is.
+
+        That is the mean of its steps along the skeleton. A neighbour beyond the image is moved in.
+        """
+        steps = np.vstack([np.zeros(len(self._shape), int), neighbour_steps(self._shape, True)])
+        distances = np.linalg.norm(steps * self._spacing, axis=1)
+        order = np.argsort(distances, kind="stable")
+        around = voxels[:, np.newaxis] + steps[order]
+        reach = self._flat(around)
+        linked = np.isin(reach, reach[:, 0], kind="sort")
+        linked &= ((around >= 0) & (around < self._shape)).all(axis=2)
+        links = linked.sum(axis=1) - 1
+        mean_step = linked @ distances[order] / np.maximum(links, 1)
+        return reach, np.where(links > 0, mean_step, self._spacing.min())
+
+    def precision(self, prediction: Mask) -> float:
+        if not prediction.any():
+            return 0.0
+        reach, lengths = self._surroundings(skeleton_points(prediction, self._spacing))
+        return float(np.average(self._label.reshape(-1)[reach].any(axis=1), weights=lengths))
+
     def score(self, prediction: Mask) -> TubeScores:
         if not len(self.voxels):
-            return TubeScores(None, None, None)
+            return TubeScores(None, None, None, None)
         components = Components.of(prediction, self._full)
         near = components.at(self._reach)
         recall = self._recall(near, components.count)
+        precision = self.precision(prediction)
         if not self._pairs.any():
-            return TubeScores(recall, None, None)
+            return TubeScores(recall, None, None, precision)
         if not components.count:
-            return TubeScores(recall, 0.0, 0.0)
-        return TubeScores(recall, *self._judge_routes(prediction, components, near[self._points]))
+            return TubeScores(recall, 0.0, 0.0, precision)
+        return TubeScores(
+            recall, *self._judge_routes(prediction, components, near[self._points]), precision
+        )
 
     def _recall(self, near: Integers, count: int) -> float:
         near = np.sort(near, axis=1)

@@ -84,7 +84,14 @@ class LabelTracing:
         with self._folder.summing_up():
             if not (tables := self._tables()):
                 return []
-            kept = self._table.write(row for table in tables for row in rows_of(table))
+            by_case: dict[str, list[dict[str, str]]] = {}
+            # A user's copy under another name must not count twice.
+            for table in sorted(
+                tables, key=lambda table: not self._entry_file(table.stem).exists()
+            ):
+                if rows := rows_of(table):
+                    by_case.setdefault(rows[0]["case"], rows)
+            kept = self._table.write(row for case in sorted(by_case) for row in by_case[case])
         return notices + kept
 
     def _tables(self) -> list[Path]:
@@ -139,8 +146,14 @@ class LabelTracing:
         stem, entry_file = self._folder.stem(name), self._entry_file(name)
         earlier = Published.read(entry_file) or self._written_by_others(name)
         is_same = bool(earlier and earlier.inputs == inputs)
-        workspace = stem.with_suffix(".work")
-        return Publisher(self._folder, workspace, entry_file, earlier, not is_same, is_same)
+        return Publisher(
+            self._folder,
+            stem.with_suffix(".work"),
+            entry_file,
+            earlier,
+            is_outdated=not is_same,
+            is_same_result=is_same,
+        )
 
     def _written_by_others(self, name: str) -> Published | None:
         """By `predict`, or by release 0.2, which kept no entry and wrote the picture last."""

@@ -41,7 +41,8 @@ def relation_to(entry: Entry, case: Case, inputs: Fingerprint) -> Relation:
         return Relation.SHRUNK
     if not inputs.whole:
         return Relation.UNREADABLE
-    if not before <= now if case.series else case.is_arrival:
+    is_replaced = not before <= now if case.series else case.is_arrival
+    if is_replaced:
         return Relation.ANOTHER
     return Relation.GROWN if before and before < now else Relation.CHANGED
 
@@ -131,8 +132,10 @@ class Claim:
         elif self._relation is not Relation.SAME or self._case.fault:
             return None
         else:
-            is_whole = not {"missing", "superseded"} & set(conditions.values())
-            if not (self._recipe.is_met_by(entry) and (is_whole or segmentation == "changed")):
+            # The network is not run again only for the companions of a corrected segmentation.
+            is_settled = segmentation == "changed" and not self._stem.with_suffix(RESULT).exists()
+            is_whole = is_settled or not entry.lacks_files(self._folder.path)
+            if not (is_whole and self._recipe.is_met_by(entry)):
                 return None
             note = ""
         self._bring_up_to_date(entry)
@@ -184,7 +187,7 @@ class Claim:
         )
         as_good = [origin._replace(network=network) for network in self._recipe.networks]
         maps = [names["probabilities"]] if request.probabilities else []
-        has_maps = all(publisher.standing(name) in ("ours", "edited") for name in maps)
+        has_maps = all(self._conditions.get(name) in ("intact", "changed") for name in maps)
         is_stored = not self._folder.overwrite and has_maps and origin_of(stored) in as_good
         self._carried = maps if is_stored else []
         return Job(case, publisher.open_workspace(), output, origin, stored if is_stored else None)

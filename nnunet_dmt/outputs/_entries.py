@@ -54,6 +54,7 @@ class Published(BaseModel):
         outputs: The size and time of change of each file, and `digests` its content.
         superseded: The digests of the files that these were about to replace.
         obsolete: Earlier files, with their digests, that go once these are in place.
+        withheld: Files that were not written, as someone else's were in their way.
     """
 
     model_config = ConfigDict(defer_build=True)
@@ -64,6 +65,7 @@ class Published(BaseModel):
     digests: dict[str, str] = {}
     superseded: tuple[str, ...] = ()
     obsolete: dict[str, str] = {}
+    withheld: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, path: Path) -> Self | None:
@@ -74,7 +76,9 @@ class Published(BaseModel):
         # An edited entry must not point us at files elsewhere.
         places = (name.rpartition("/") for name in (*entry.outputs, *entry.obsolete))
         is_plain = all(
-            (folder in SUBFOLDERS or not slash) and file == Path(file).name not in ("", "..")
+            (folder in SUBFOLDERS or not slash)
+            and file == Path(file).name
+            and file not in ("", "..")
             for folder, slash, file in places
         )
         return entry if is_plain and re.fullmatch(r"\w*", entry.inputs) else None
@@ -91,11 +95,20 @@ class Published(BaseModel):
         if name in earlier.digests:
             self.digests[name] = earlier.digests[name]
 
+    def is_obsolete(self, folder: Path, name: str) -> bool:
+        with suppress(OSError):
+            return name in self.obsolete and digest_of_file(folder / name) == self.obsolete[name]
+        return False
+
     def remove_obsolete(self, folder: Path) -> None:
-        for name, digest in self.obsolete.items():
-            with suppress(OSError):
-                if digest_of_file(folder / name) == digest:
+        for name in self.obsolete:
+            if self.is_obsolete(folder, name):
+                with suppress(OSError):
                     (folder / name).unlink()
+
+    def lacks_files(self, folder: Path) -> bool:
+        has_room_now = any(output_stamp(folder / name) is None for name in self.withheld)
+        return has_room_now or bool({"missing", "superseded"} & {*self.conditions(folder).values()})
 
     def conditions(self, folder: Path) -> dict[str, Condition]:
         return {name: self.condition(folder, name) for name in self.outputs}

@@ -50,10 +50,16 @@ class Publisher:
         path, earlier = self.folder.path / name, self.earlier
         if output_stamp(path) is None:
             return "absent"
-        if not earlier or name not in earlier.outputs or path.resolve() in self.folder.inputs:
+        if not earlier or path.resolve() in self.folder.inputs:
             return "foreign"
-        if earlier.condition(self.folder.path, name, trust_dates=False) == "changed":
-            return "edited" if self.is_same_result else "foreign"
+        if name not in earlier.outputs:
+            if not earlier.is_obsolete(self.folder.path, name):
+                return "foreign"
+        elif earlier.condition(self.folder.path, name, trust_dates=False) == "changed":
+            if self.is_same_result:
+                return "edited"
+            # Even --overwrite does not destroy the correction of another input.
+            return "outdated" if self.is_outdated and self.folder.overwrite else "foreign"
         return "outdated" if self.is_outdated else "ours"
 
     def action(self, kind: FileKind, name: str) -> Action:
@@ -81,37 +87,16 @@ class Publisher:
         Earlier files that are not among those go, unless they are `carried` over. What the user
         should know is added to `notes`, before the entry is written.
         """
-        root, earlier = self.folder.path, self.earlier or Published(inputs="", outputs={})
-        actions: dict[str, Action] = {}
-        for name in self._written(last=segmentation):
-            sync(new := self.workspace / name)
-            actions[name] = self.action(
-                "segmentation" if name == segmentation else "companion", name
+        root = self.folder.path
+        actions = {
+            name: self._enter_new(
+                name, "segmentation" if name == segmentation else "companion", entry
             )
-            digest = digest_of_file(new)
-            if actions[name] != "write" and (root / name).is_file():
-                # Nothing is lost where nothing changes.
-                actions[name] = "write" if digest_of_file(root / name) == digest else actions[name]
-            if actions[name] != "keep":
-                entry.outputs[name], entry.digests[name] = output_stamp(new) or (0, 0), digest
-                (root / name).parent.mkdir(exist_ok=True)
-            elif self.standing(name) == "edited":
-                entry.take_over(earlier, name)
-            else:
-                notes.append(f"{self._why_kept(name)} It does not belong to this result.")
+            for name in self._written(last=segmentation)
+        }
         aside = [name for name, action in actions.items() if action == "set aside"]
-        for name in sorted(earlier.outputs.keys() - actions.keys()):
-            standing = self.standing(name)
-            if name in carried or (standing == "edited" and not self.folder.overwrite):
-                entry.take_over(earlier, name)
-            elif standing == "ours":
-                entry.obsolete[name] = digest_of_file(root / name)
-            elif standing in ("outdated", "edited"):
-                aside.append(name)
-        replaced = (
-            name for name in actions if actions[name] == "write" and (root / name).is_file()
-        )
-        entry.superseded = tuple(digest_of_file(root / name) for name in replaced)
+        aside += self._enter_earlier(entry, actions.keys(), carried, notes)
+        notes += map(self._not_of_this_result, entry.withheld)
         notes += [self._set_aside_note()] if aside else []
         entry.write(draft := self.workspace / ".entry")
         for ending in (RESULT, BRANCHES):
@@ -128,6 +113,44 @@ class Publisher:
         for name in (name for name, action in actions.items() if action != "keep"):
             (self.workspace / name).replace(root / name)
         entry.remove_obsolete(root)
+
+    def _enter_new(self, name: str, kind: FileKind, entry: Published) -> Action:
+        """Decide on one of the workspace's files, and note it in `entry`."""
+        new, place = self.workspace / name, self.folder.path / name
+        sync(new)
+        action, digest = self.action(kind, name), digest_of_file(new)
+        present = digest_of_file(place) if place.is_file() else None
+        if present == digest:
+            action = "write"  # Nothing is lost where nothing changes.
+        if action == "keep" and self.standing(name) != "edited":
+            entry.withheld += (name,)
+            return action
+        entry.outputs[name], entry.digests[name] = output_stamp(new) or (0, 0), digest
+        # If a correction is undone, the file that comes back is no longer current.
+        replaced = self.earlier.digests.get(name) if self.earlier and action == "keep" else present
+        entry.superseded += (replaced,) if replaced else ()
+        place.parent.mkdir(exist_ok=True)
+        return action
+
+    def _enter_earlier(
+        self, entry: Published, new: Collection[str], carried: Collection[str], notes: list[str]
+    ) -> list[str]:
+        """Decide on the earlier files that have no `new` one. Returns those to set aside."""
+        earlier, aside = self.earlier or Published(inputs="", outputs={}), []
+        for name in sorted({*earlier.outputs, *earlier.obsolete} - {*new}):
+            standing = self.standing(name)
+            if name in carried or (standing == "edited" and not self.folder.overwrite):
+                entry.take_over(earlier, name)
+            elif standing == "ours":
+                entry.obsolete[name] = digest_of_file(self.folder.path / name)
+            elif standing in ("outdated", "edited"):
+                aside.append(name)
+            elif standing == "foreign" and name in earlier.outputs:
+                notes.append(self._not_of_this_result(name))
+        return aside
+
+    def _not_of_this_result(self, name: str) -> str:
+        return f"{self._why_kept(name)} It does not belong to this result."
 
     def withdraw(self) -> list[str]:
         """Set aside what is outdated, as it would pass for current. Returns a note if it does."""
@@ -149,9 +172,7 @@ class Publisher:
         return next(path for path in itertools.chain([first], others) if not path.exists())
 
     def _set_aside_note(self) -> str:
-        cause = (
-            "were of another input, or of one that has changed" if self.is_outdated else "gave way"
-        )
+        cause = "may be of another input" if self.is_outdated else "gave way"
         return f"The earlier files of this name {cause}, and are now in {self._aside}."
 
     def _set_aside(self, names: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """Digests of all that, beside its input, decides a case's outputs."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
 
@@ -10,6 +11,7 @@ from nnunet_dmt.inference import DecodingPlan
 from nnunet_dmt.outputs._entries import Entry
 from nnunet_dmt.outputs._folder import digest_of
 from nnunet_dmt.outputs._request import OutputRequest
+from nnunet_dmt.quality import SPECK_SIZE
 
 _OF_THE_NETWORK = ("folds", "mirror", "step_size", "backend", "device", "precision", "read_")
 _OF_THE_EDITS = ("reconnect", "postprocess", "locked", "longest_bridges")
@@ -27,11 +29,11 @@ class Recipe:
 
     def __init__(self, bundle: Bundle, predictor: JSONObject, request: OutputRequest) -> None:
         self._bundle, self._has_ranges = bundle, bool(request.checks.expectations.classes)
-        self.settings = settings = predictor | request.settings
+        settings = predictor | request.settings
         plan = DecodingPlan().under(request.checks.rules)
         if "reconnect" in settings and (plan.locked or plan.longest_bridges):
             settings |= {"locked": sorted(plan.locked), "longest_bridges": plan.longest_bridges}
-        self._variants = [settings]
+        self.settings, self._variants = settings, [settings]
         if settings.get("precision") == "float16":
             self._variants.append(settings | {"precision": "float32"})
         self.digests = list(map(self._digest, self._variants))
@@ -63,7 +65,7 @@ class Recipe:
 
     @cached_property
     def _relatives(self) -> dict[str, bool]:
-        """The recipes that ask for other files of the same labels, and if they ask for all of ours.
+        """The recipes that ask other things of the same network, and if they ask for all of ours.
 
         Earlier releases kept one digest of everything, so only trying can tell.
         """
@@ -73,12 +75,25 @@ class Recipe:
             "output_format": (None, *OUTPUT_FORMATS),
             "connectivity": ("full", "face"),
         }
-        for settings, values in product(self._variants, product(*options.values())):
+        for settings, values in product(self._with_other_edits(), product(*options.values())):
             other = settings | dict(zip(options, values, strict=True))
-            has_all = all(
+            has_all = settings in self._variants and all(
                 other[key] == settings.get(key, False) or (key in extras and other[key])
                 for key in options
             )
             other = {key: value for key, value in other.items() if key != "centrelines" or value}
             relatives[self._digest(other)] = has_all
         return relatives
+
+    def _with_other_edits(self) -> Iterator[JSONObject]:
+        """The settings as they were without rules, with or without reconnecting; ours come last."""
+        speck_size = self._bundle.manifest.expectations.get("speck_size", SPECK_SIZE)
+        model = self._bundle.manifest.model
+        fitted = {name: decoding.model_dump() for name, decoding in model.decoding.items()}
+        defaults = dict.fromkeys(model.classes, "defaults")
+        choices: list[JSONObject] = [{}, {"reconnect": fitted}, {"reconnect": defaults}]
+        for settings, edits in product(self._variants, choices):
+            rules = ("reconnect", "locked", "longest_bridges")
+            plain = {key: value for key, value in settings.items() if key not in rules}
+            yield plain | edits | {"speck_size": speck_size}
+        yield from self._variants

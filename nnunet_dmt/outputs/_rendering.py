@@ -50,7 +50,7 @@ class Rendering:
             unedited = None if in_box.unedited is None else result.on_input(in_box.unedited)
         (record, grid), (signs, suspects) = threads.both(
             lambda: self._segmentation(result, in_box, labels, unedited),
-            lambda: self._doubts(result, threads),
+            lambda: self._examine_and_store(result, threads),
         )
         record.signs = signs
         if unedited is not None:
@@ -127,7 +127,7 @@ class Rendering:
             warnings.append(f"{refusal.cause} The labels were written as NIfTI.")
         return name
 
-    def _doubts(
+    def _examine_and_store(
         self, result: CaseResult, threads: ThreadBudget
     ) -> tuple[dict[str, Signs] | None, list[Edit]]:
         """Each class's signs of risk, and the suspects. The result is stored with those."""

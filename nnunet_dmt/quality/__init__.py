@@ -5,7 +5,7 @@ from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.quality._distrust import model_notices
 from nnunet_dmt.quality._evaluate import evaluate
 from nnunet_dmt.quality._expectations import Expectations, measure_expectations
-from nnunet_dmt.quality._measure import measure_label_file
+from nnunet_dmt.quality._measure import SPECK_SIZE, measure_label_file
 from nnunet_dmt.quality._rules import Rules, read_rules
 from nnunet_dmt.quality._selection import (
     Trial,
@@ -17,6 +17,7 @@ from nnunet_dmt.quality._selection import (
 )
 
 __all__ = [
+    "SPECK_SIZE",
     "Checks",
     "Expectations",
     "Rules",

@@ -67,15 +67,15 @@ class Checks:
         """The part of a case's record that `judge` reads. `segmentation` is (Z, Y, X)."""
         labels = spatial(segmentation, image)
         classes = measure_classes(labels, self.classes, self.connectivity, self.speck_size)
-        raw = labels if unedited is None else spatial(unedited, image)
         if unedited is not None:
+            raw = spatial(unedited, image)
             before = measure_classes(raw, self.classes, self.connectivity, self.speck_size)
             for name, own in before.items():
                 classes[name].unedited_betti = own.betti
                 classes[name].unedited_betti_without_specks = own.betti_without_specks
         if self.expectations.classes and self.speck_size != self.expectations.speck_size:
             size = self.expectations.speck_size
-            for name, own in measure_classes(raw, self.classes, self.connectivity, size).items():
+            for name, own in measure_classes(labels, self.classes, self.connectivity, size).items():
                 classes[name].betti_at_bundle_speck_size = own.betti_without_specks
         measured = Measurements(
             **dict(describe_grid(image, self.connectivity)),
@@ -117,20 +117,19 @@ class Checks:
         ranges = self.expectations.classes.get(name, {}).get(self.connectivity, ClassRanges())
         for dimension, feature in enumerate(feature_names(len(clean))):
             if rule := rules[dimension]:
-                count, raw, (low, high) = clean[dimension], measured.betti[dimension], rule
+                count, (low, high) = clean[dimension], rule
                 if rule == (0, None):
                     continue
                 basis = f"the rules ask for {span(low, high)}"
             elif learnt := _learnt_bounds(ranges, dimension, len(clean)):
-                # Validation was not reconnected, and mending must not hide what was wrong.
-                unedited = measured.unedited_betti_without_specks or clean
-                count = (measured.betti_at_bundle_speck_size or unedited)[dimension]
-                raw = (measured.unedited_betti or measured.betti)[dimension]
+                count = (measured.betti_at_bundle_speck_size or clean)[dimension]
                 low, high, basis = learnt
+                if measured.unedited_betti and dimension == 0 and low != high:
+                    low = min(low, 1)  # To be more connected than the labels is no fault.
             else:
                 continue
+            raw = measured.betti[dimension]
             specks = f" ({raw} with specks)" if raw != count else ""
-            specks += " before reconnecting" if measured.unedited_betti and not rule else ""
             fits = low <= count and (high is None or count <= high)
             yield None if fits else f"{name} has {counted(count, feature)}{specks}; {basis}."
 

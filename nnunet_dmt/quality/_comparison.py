@@ -12,7 +12,7 @@ _OVERLAP = ("dice", "cldice", "accuracy", "adapted_rand")
 _ERRORS = ("voi", "betti_error", "patch_betti_error", "betti_matching_error")
 _JOINED = ("connected_recall", "correct_routes", "branches_detected")
 _MISJOINED = ("shortcuts", "voi_split", "voi_merge", "voi_sum")
-_HIGHER_IS_BETTER = _OVERLAP + _JOINED
+_HIGHER_IS_BETTER = (*_OVERLAP, *_JOINED, "centreline_precision")
 _CONFIDENCE = 0.95
 
 
@@ -42,7 +42,7 @@ def compare(cases: Sequence[ScoredCase], baseline: Sequence[ScoredCase], path: s
     pairs = [(case.classes, others[case.case]) for case in cases if case.case in others]
     rows = []
     # The rows of connectivity come last, for readers that know the others by position.
-    groups = (_OVERLAP + _ERRORS, _JOINED + _MISJOINED)
+    groups = (_OVERLAP + _ERRORS, _JOINED + _MISJOINED, ("centreline_precision",))
     for scores, name in product(groups, pairs[0][0] if pairs else ()):
         for score in scores:
             # A pair counts if either side does, so that a false find in an empty case costs.

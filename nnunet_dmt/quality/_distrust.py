@@ -78,6 +78,4 @@ def _usual_counts(
         if ranges.validation is None or is_reconnected:  # Validation was not reconnected.
             return None
         return "in validation", [ranges.validation.min, ranges.validation.max]
-    if is_reconnected and counts[0].betti_at_bundle_speck_size:  # That is of the unedited labels.
-        return None
     return "here", [own.betti_at_bundle_speck_size or own.betti_without_specks for own in counts]

@@ -36,13 +36,21 @@ def render_page(report: Report) -> str:
     from jinja2 import Environment, StrictUndefined
 
     cases: list[PredictedCase | ScoredCase | UnfinishedCase] = [*report.cases]
-    cases.sort(key=lambda case: (_URGENCY[case.status], -(getattr(case, "risk", None) or 0)))
+    cases.sort(key=lambda case: _URGENCY[case.status])
     grids = [case for case in cases if isinstance(case, GridFacts)]
     ndim = max((len(case.shape) for case in grids), default=0)
     features = list(enumerate(feature_names(ndim)))
     evaluation = report.kind == "evaluation"
     if evaluation:
-        scores = ("dice", "cldice", "connected_recall", "correct_routes", "shortcuts", "voi_sum")
+        scores = (
+            "dice",
+            "cldice",
+            "connected_recall",
+            "correct_routes",
+            "shortcuts",
+            "centreline_precision",
+            "voi_sum",
+        )
         columns = [_Column(TITLES[key], key) for key in scores]
         columns += [_Column(f"Unmatched {f}", "betti_matching_error", d) for d, f in features]
     else:

@@ -45,6 +45,7 @@ def _points(name: str, grid: Grid, places: Sequence[Suspect | EditRecord]) -> JS
         {
             "label": f"{number} {place.kind}",
             "description": f"{place.class_name}, likelihood {place.likelihood}"
+            + ("" if place.chance is None else f", chance {place.chance}")
             + (f", {place.length:g} {grid.length_unit}" if isinstance(place, EditRecord) else ""),
             "position": position.tolist(),
             "positionStatus": "defined",

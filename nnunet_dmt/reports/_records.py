@@ -58,7 +58,8 @@ class Suspect(Record):
     rank: int = about("From 1, the likeliest fault first.")
     kind: str = about("break, pinhole or island.")
     class_name: str = about("The class's name.", alias="class")
-    score: float = about("From 0 to 1.")
+    score: float = about("From 0 to 1: how much it deserves a look.")
+    chance: float | None = if_any("From 0 to 1, that mending it would be right.")
     likelihood: float = about(
         "Against the background: the weakest of a gap, or the peak of an island."
     )
@@ -76,6 +77,9 @@ class EditRecord(Record):
     class_name: str = about("The class's name.", alias="class")
     length: float = about("Along a bridge, or across another edit, in the case's unit.")
     likelihood: float = about("The weakest of an addition; 0 below 0.007. Else the strongest.")
+    chance: float | None = if_any(
+        "From 0 to 1, that it is right. Thresholds and fillings have none."
+    )
     voxels: int = about("How many were added, or if negative, removed.")
     voxel_zyx: list[int] = about("Where that likelihood is, as indices into the input.")
     world_ras: list[float] = about("In the case's unit of length, and within its segmentation.")
@@ -231,6 +235,7 @@ class ClassScores(Record):
     voi_split: float | None = about("Null without a label, or a region.", default=None)
     voi_merge: float | None = about("Null without a label, or a region.", default=None)
     voi_sum: float | None = about("Split plus merge; blind to thickness.", default=None)
+    centreline_precision: float | None = about("Null without a label.", default=None)
 
     def for_means(self, score: str) -> Any:
         """The score, or None where means leave it out. As in nnU-Net, empty masks have no Dice."""

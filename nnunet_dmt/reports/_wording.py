@@ -18,6 +18,7 @@ TITLES = {
     "connected_recall": "Connected recall",
     "correct_routes": "Correct routes",
     "shortcuts": "Shortcuts",
+    "centreline_precision": "Centreline precision",
     "branches_detected": "Branches detected",
     "voi_split": "VOI split",
     "voi_merge": "VOI merge",

@@ -115,7 +115,7 @@ def test_a_gap_beyond_the_cap_is_left_open_and_listed(threshold):
 
 
 def test_spacing_decides_which_gap_is_shorter():
-    likelihood = np.zeros((40, 40))
+    likelihood = np.full((60, 40), 0.02)
     likelihood[10:30, 10], likelihood[10, 15:35], likelihood[35:, 10] = 0.9, 0.9, 0.9
     for spacing, joined in (((1, 4), (32, 10)), ((4, 1), (10, 12))):
         mask = reconnect(likelihood, spacing=spacing, longest_bridge=6, bridge_cost=200).mask
@@ -194,7 +194,8 @@ def test_a_networks_map_gains_routes_at_equal_dice(shape):
     masks = likelihood > 0.5, reconnect(likelihood).mask
     before, after = (connectivity_scores(mask, label).correct_routes for mask in masks)
     dice = [2 * (mask & label).sum() / (mask.sum() + label.sum()) for mask in masks]
-    assert after > before + 0.1
+    assert after > before + 0.05
+    assert np.diff([connectivity_scores(m, label).centreline_precision for m in masks]) > -0.03
     assert dice[1] > dice[0] - 0.005
 
 

@@ -87,4 +87,4 @@ def test_breaks_planted_in_whole_maps_are_listed(network_map):
             ranks.append(any(hits))
         if len(ranks) == 8:
             break
-    assert sum(ranks) >= 6  # Where a cheaper gap would join the same pieces, that is listed.
+    assert sum(ranks) >= 6  # Where a likelier gap would join the same pieces, that is listed.

@@ -179,7 +179,8 @@ def test_much_mending_and_a_high_risk_are_flagged_and_come_first(bundle, tmp_pat
     assert "Its risk is" in c["reasons"][-1]
     assert a["risk"] < b["risk"] < c["risk"]
     page = (tmp_path / "out/report.html").read_text()
-    assert page.index(">c</a>") < page.index(">b</a>") < page.index(">a</a>")
+    assert 0 < a["edits"][0]["chance"] <= 1
+    assert page.index(">b</a>") < page.index(">c</a>") < page.index(">a</a>")
 
 
 def test_defaults_join_tubes_and_leave_blobs_alone(tmp_path):
@@ -218,6 +219,17 @@ def test_a_class_knows_the_voxels_that_an_earlier_ones_speck_left_it(method):
     edited, _, edits = result.segmentation()
     np.testing.assert_array_equal(edited, expected)
     assert [(edit.class_name, edit.kind) for edit in edits] == [("a", "removal")]
+
+
+def test_a_piece_that_holds_a_lesion_is_no_speck():
+    labels = np.zeros((60, 12, 12), np.uint16)
+    labels[:, 1:4, 1:4], labels[30:33, 8:11, 8:11], labels[31, 9, 9], labels[5, 9, 9] = 1, 1, 2, 1
+    logits = np.float32([np.where(labels >= value, 10, -10) for value in (1, 2)])
+    scheme = LabelScheme({"vessel": (1, 2), "lesion": (2,)}, (1, 2))
+    plan = DecodingPlan({"vessel": Decoding(method="filter")})
+    edited = result_of(logits, scheme).decoded_by(plan).segmentation().labels
+    labels[5, 9, 9] = 0
+    np.testing.assert_array_equal(edited, labels)
 
 
 def test_a_bridge_survives_uneven_slices(bundle, tmp_path):

@@ -70,7 +70,8 @@ def test_deleting_gains_nothing_when_routes_are_sampled():
         after = scorer.tubes(prediction & (components != piece))
         assert after.connected_recall <= before.connected_recall
         assert after.correct_routes <= before.correct_routes
-    assert scorer.tubes(prediction) == before == tubes(prediction, label)
+    assert scorer.tubes(prediction) == before
+    assert before[:3] == tubes(prediction, label)
     assert 0 < abs(tubes(prediction, label, seed=1)[1] - before.correct_routes) < 0.05
 
 
@@ -122,7 +123,7 @@ def test_voi_by_hand():
     one, two = drawn(np.s_[:, 20], shape=(9, 41)), drawn(np.s_[:, 20], np.s_[4, :20], shape=(9, 41))
 
     def sheets(prediction, label):
-        return astuple(connectivity_scores(prediction, label))[3:]
+        return astuple(connectivity_scores(prediction, label))[3:6]
 
     assert sheets(ndimage.binary_dilation(two, iterations=2), one)[1] == 0
     assert sheets(ndimage.binary_dilation(one, iterations=5), one) == (0, 0, 0)
@@ -157,8 +158,8 @@ def test_voi_is_scikit_images_after_a_distance_transform(spacing):
 
 def test_undefined_scores_are_none():
     empty, dot = drawn(), drawn(np.s_[3:6, 3:6])
-    assert astuple(connectivity_scores(LINE, empty)) == (None,) * 6
-    assert astuple(connectivity_scores(dot, dot)) == (1, None, None, 0, 0, 0)
+    assert astuple(connectivity_scores(LINE, empty)) == (None,) * 7
+    assert astuple(connectivity_scores(dot, dot)) == (1, None, None, 0, 0, 0, 1)
     assert tubes(empty, LINE) == (0, 0, 0)
     assert connectivity_scores(LINE, ~empty).voi_sum is None
 

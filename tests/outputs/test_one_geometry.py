@@ -12,6 +12,8 @@ import tifffile
 from batch_files import report_of
 from image_files import save_nifti
 from nnunet_dmt import predict_folder
+from nnunet_dmt.cases import read_labels
+from nnunet_dmt.images import Image, write_labels
 
 TO_RAS = np.array([-1, -1, 1])
 
@@ -61,6 +63,29 @@ def test_points_and_curves_lie_within_the_mask_as_itk_reads_it(grey, tmp_path, k
     mask = sitk.ReadImage(out / case["output"])
     assert len(points) > 5
     assert all(mask[mask.TransformPhysicalPointToIndex(list(point))] for point in points)
+
+
+@pytest.mark.parametrize("ending", [".nii", ".mha"])
+def test_markups_lie_on_a_mask_that_keeps_an_overridden_header(grey, tmp_path, ending):
+    image, out = sitk.GetImageFromArray(vessel()), tmp_path / "out"
+    image.SetOrigin((4, 5, 6))
+    sitk.WriteImage(image, source := tmp_path / f"a{ending}")
+    options = {"spacing": "z=0.5mm,y=0.5mm,x=0.5mm", "centrelines": True}
+    (case,) = predict_folder(grey, source, out, **options).cases
+    mask = sitk.ReadImage(out / case["output"])
+    (curve,) = json.loads((out / "centrelines/a.mrk.json").read_text())["markups"]
+    points = [point["position"] for point in curve["controlPoints"][1:-1]]
+    assert points
+    assert all(mask[mask.TransformPhysicalPointToIndex(point)] for point in points)
+    assert mask.GetSpacing() == image.GetSpacing()
+    assert float(branches(out)[0]["length"]) == pytest.approx(30, abs=2)
+    assert "go by the voxel size that you gave" in str(case["warnings"])
+
+
+def test_a_stack_of_one_column_is_written_as_tiff(tmp_path):
+    labels = np.arange(30, dtype=np.uint8).reshape(5, 6, 1)
+    write_labels(labels, Image(labels[None]), tmp_path / "a.tif")
+    assert np.array_equal(read_labels(tmp_path / "a.tif").array[0], labels)
 
 
 def test_a_mask_that_cannot_say_where_it_lies_says_so(grey, tmp_path):

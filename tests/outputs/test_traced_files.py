@@ -92,6 +92,12 @@ def test_a_table_that_has_gained_a_column_keeps_its_case(label, output, separato
     assert trace(other, output) == ("", [*ROWS, ("b", "foreground", 40)])
 
 
+def test_a_copy_of_a_table_does_not_count_twice(label, output):
+    trace(label, output)
+    (output / "centrelines/a_backup.csv").write_bytes((output / "centrelines/a.csv").read_bytes())
+    assert trace(label, output) == ("", ROWS)
+
+
 def test_a_folder_of_release_0_2_is_taken_over_and_loses_no_edit(tmp_path):
     output = copy_files(tmp_path, FILES_0_2) / "measured"
     for picture in output.glob("centrelines/*.png"):

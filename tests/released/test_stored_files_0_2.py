@@ -81,3 +81,15 @@ def test_the_same_command_gives_the_same_masks():
     probes.cli("predict inputs -m bundles/vessels -o new")
     for name in ("a.nii.gz", "c.tif", *(f"unedited/{name}" for name in MASKS)):
         assert_array_equal(*(read_labels(Path(f, name)).array for f in ("new", "predictions")))
+
+
+@pytest.mark.parametrize("flags", ["--no-reconnect", "--rules cap.toml", "--rules specks.toml"])
+def test_a_corrected_case_stays_in_the_report_under_other_edits(flags):
+    Path("cap.toml").write_text("classes.vein.longest_bridge = 2")
+    Path("specks.toml").write_text("speck_size = 3")
+    probes.cli(f"predict inputs -m bundles/vessels -o predictions {flags}")
+    assert read(Path("predictions/report.json"))["cases"][1]["corrected"] == ["b.nii.gz"]
+    assert (
+        Path("predictions/b.nii.gz").read_bytes()
+        == (FILES_0_2 / "predictions/b.nii.gz").read_bytes()
+    )

@@ -261,7 +261,8 @@ def write(image: Image, path: Path, ending: str) -> None:
     unit = "mm" if sizes.get("x", 1) >= 0.05 else "um"
     sizes = {axis: size * (1 if unit == "mm" else 1000) for axis, size in sizes.items()}
     big = voxels.nbytes > 2**32 - 2**26
-    is_ome = ".ome" in ending or big or voxels.dtype.char not in "BHf"
+    # As ImageJ, tifffile would take a width of 1 for the number of samples.
+    is_ome = ".ome" in ending or big or voxels.dtype.char not in "BHf" or voxels.shape[-1] == 1
     tags: dict[str, Any] = {"axes": axes}
     if is_ome:
         for axis, size in sizes.items():

@@ -79,7 +79,7 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
     thin = {name: form for name, form in done.forms.items() if form != "blobs"}
     for number, name in enumerate(names, 1):
         if name not in done.cases:
-            done.cases[name] = _try_on_case(fold.predicted(name), thin)
+            done.cases[name] = try_on_case(fold.predicted(name), thin)
             write_json(path, done.model_dump())
         if progress:
             progress(number, len(names))
@@ -109,7 +109,7 @@ def _forms(fold: Fold, classes: Classes) -> dict[str, Form]:
     }
 
 
-def _try_on_case(case: ValidationCase, thin: Mapping[str, Form]) -> CaseTrials:
+def try_on_case(case: ValidationCase, thin: Mapping[str, Form]) -> CaseTrials:
     signs, trials = {}, {}
     for name, values in case.result.scheme.classes.items():
         class_map = case.result.class_map(name)

@@ -72,9 +72,9 @@ class Fold:
                 raw / "labelsTr" / file.name for raw in self._dataset_folders("nnUNet_raw")
             )
             copies = [file, *filter(Path.is_file, originals)]
-            files[file.name.removesuffix(ending)] = max(
-                copies, key=lambda copy: copy.stat().st_mtime_ns
-            )
+            # Copying may keep a file's date, but not the time at which its inode changed.
+            latest = max(copies, key=lambda copy: copy.stat().st_ctime_ns)
+            files[file.name.removesuffix(ending)] = latest
         return files
 
     @cached_property

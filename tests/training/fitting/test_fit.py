@@ -49,7 +49,7 @@ def test_broken_tubes_get_a_decoder_that_export_carries(tmp_path):
     assert vessel.after["correct_routes"] > vessel.before["correct_routes"] + 0.1
     assert (lesion.form, lesion.decoding) == ("blobs", None)
     manifest = export_bundle(model, tmp_path / "bundle").manifest
-    assert (manifest.format, manifest.model.decoding) == (2, {"vessel": vessel.decoding})
+    assert (manifest.format, manifest.model.decoding) == (3, {"vessel": vessel.decoding})
 
     for file in model.glob("fold_0/validation/*.npz"):
         file.write_bytes(b"not read again")

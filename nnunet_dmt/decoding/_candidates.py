@@ -1,0 +1,141 @@
+"""The pieces of a mask of tubes, and every bridge that could join them."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._support.odds import log_odds
+from nnunet_dmt._support.types import Doubles, Indices, Integers
+from nnunet_dmt.decoding._bridges import BridgePainter
+from nnunet_dmt.decoding._chances import (
+    DEFAULT_WEIGHTS,
+    MOSTLY,
+    Examples,
+    Subject,
+    Weights,
+    chance_of,
+)
+from nnunet_dmt.decoding._chunks import NONE, find_chunks
+from nnunet_dmt.decoding._class_map import DOUBTFUL_MARGIN, TAKEN, ClassMap, grouped
+from nnunet_dmt.decoding._decoding import too_small
+from nnunet_dmt.decoding._edits import Edit
+from nnunet_dmt.decoding._evidence import bridge_evidence, piece_evidence
+from nnunet_dmt.decoding._paths import find_paths
+from nnunet_dmt.decoding._spanning import UNUSED, span_forest
+
+_WORTH_A_BRIDGE = 0.2  # A piece's chance. Others are crossed like the background around them.
+_LINE_SAMPLES = 24
+
+Rows = NDArray[np.intp]  # Of the paths.
+
+
+class Candidates:
+    """All bridges of up to `most_cost` at one threshold.
+
+    Args:
+        lowest: Paths keep to margins above this.
+        from_every_piece: Bridges may end on specks too.
+    """
+
+    def __init__(
+        self,
+        class_map: ClassMap,
+        threshold: float,
+        most_cost: float,
+        lowest: float = -math.inf,
+        *,
+        from_every_piece: bool = False,
+    ) -> None:
+        self.map, self.inside = class_map, class_map.margins > log_odds(threshold)
+        self._nodes = nodes = np.flatnonzero(self.inside)
+        self._piece = (
+            class_map.own_pieces if threshold == 0.5 else class_map.pieces(class_map.indices[nodes])
+        )
+        self.sizes = np.bincount(self._piece)
+        self.of_pieces = piece_evidence(class_map, nodes, self._piece)
+        self.piece_chances = chance_of(self.of_pieces, DEFAULT_WEIGHTS["piece"])
+        is_seed = self.piece_chances >= _WORTH_A_BRIDGE
+        is_seed |= from_every_piece | ~too_small(self.sizes, math.inf)
+        seeds, in_seed = np.flatnonzero(is_seed), self.inside.copy()
+        in_seed[nodes] = is_seed[self._piece]
+        self.chunks = chunks = find_chunks(class_map, in_seed)
+        self.paths = find_paths(class_map, chunks, most_cost, lowest)
+        self.ends = seeds[chunks.piece[self.paths.chunks]]  # Rows of two pieces.
+        self.of_paths = bridge_evidence(class_map, chunks, self.paths, self.ends, self.of_pieces)
+        self.chances = chance_of(self.of_paths, DEFAULT_WEIGHTS["bridge"])
+        self._centres = chunks.moments[:, 0, 1:] / chunks.moments[:, 0, :1]
+
+    @cached_property
+    def likeliest_first(self) -> Rows:
+        """Without those that only get round another class, through sure background."""
+        order, class_map = np.argsort(-self.chances, kind="stable"), self.map
+        if not (class_map.roles == TAKEN).any():
+            return order
+        blind = order[class_map.margins_at(self.paths.weakest[order]) < -DOUBTFUL_MARGIN]
+        ends = np.array(np.unravel_index(self.paths.ends[blind], class_map.shape))
+        start, stop = np.moveaxis(ends, -1, 0)
+        line = np.linspace(start, stop, _LINE_SAMPLES, axis=1).round().astype(int)
+        is_detour = (class_map.roles[class_map.labels[*line]] == TAKEN).any(axis=0)
+        return order[~np.isin(order, blind[is_detour])]
+
+    def roles_of(self, order: Rows, may_loop: NDArray[np.bool_] | None = None) -> NDArray[np.uint8]:
+        """UNUSED, JOINS or CLOSES_LOOP, if the paths are taken in that order."""
+        chunks = self.chunks
+        may_loop = np.ones(len(order), np.bool_) if may_loop is None else may_loop
+        return span_forest(
+            self.paths.chunks[order], may_loop, chunks.piece, chunks.touching, self._centres
+        )
+
+    def voxels_of(self, is_chosen: NDArray[np.bool_]) -> list[Integers]:
+        """Of each chosen piece."""
+        chosen = is_chosen[self._piece]
+        return grouped(self.map.indices[self._nodes[chosen]], self._piece[chosen])
+
+    def pieces_at(self, voxels: Integers) -> Indices:
+        """-1 outside the mask."""
+        places = np.searchsorted(self._voxels, voxels).clip(max=len(self._voxels) - 1)
+        return np.where(self._voxels[places] == voxels, self._piece[places], np.int32(-1))
+
+    @cached_property
+    def _voxels(self) -> Integers:
+        return self.map.indices[self._nodes]
+
+    @cached_property
+    def lengths(self) -> Doubles:
+        """In the unit of a cap on bridges."""
+        return self.paths.lengths(self.map.shape, self.map.spacing)
+
+    @cached_property
+    def _painter(self) -> BridgePainter:
+        return BridgePainter(self.map, self.chunks)
+
+    def bridge(self, path: int, weights: Weights, *, is_drawn: bool = True) -> tuple[Edit, Indices]:
+        """Also the specks that it runs through."""
+        voxels = self.paths.voxels(path)
+        alone = self.paths._replace(meeting=self.paths.meeting[path, None])
+        (length,) = alone.lengths(self.map.shape, self.map.grid_spacing).tolist()
+        added = self._painter.paint(voxels) if is_drawn else voxels[1:-1]
+        crossed = self.pieces_at(added)
+        edit = self.map.edit("bridge", added[crossed < 0], gap=voxels[1:-1], length=length)
+        chance = chance_of({name: values[path] for name, values in self.of_paths.items()}, weights)
+        return replace(edit, chance=float(chance)), crossed[crossed >= 0]
+
+    def examples(self, near_label: NDArray[np.bool_]) -> dict[Subject, Examples]:
+        """A bridge is right if it and the tube at both its ends lie on the label, or beside it."""
+        flat, chunks, order = near_label.reshape(-1), self.chunks, self.likeliest_first
+        order = order[self.roles_of(order) != UNUSED]
+        nodes = np.flatnonzero(chunks.of_node != NONE)
+        on_label = np.bincount(chunks.of_node[nodes], flat[self.map.indices[nodes]])
+        has_true_ends = (on_label >= chunks.moments[:, 0, 0] / 2)[self.paths.chunks[order]].all(
+            axis=1
+        )
+        shares = np.array([flat[self.paths.voxels(path)[1:-1]].mean() for path in order])
+        evidence = {name: values[order] for name, values in self.of_paths.items()}
+        is_true = np.bincount(self._piece, flat[self._voxels]) >= self.sizes / 2
+        return {
+            "piece": Examples.of(self.of_pieces, is_true),
+            "bridge": Examples.of(evidence, has_true_ends & (shares >= MOSTLY)),
+        }

@@ -1,0 +1,104 @@
+"""The measurements that speak for or against a piece, a bridge or a wall. Lengths are in units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nnunet_dmt._support.types import Doubles, Indices, Integers
+from nnunet_dmt.decoding._chunks import Chunks
+from nnunet_dmt.decoding._class_map import DECODING_REACH, ClassMap
+from nnunet_dmt.decoding._paths import CheapestPaths
+
+Evidence = dict[str, Doubles]
+"""By name, a number for each piece, bridge or wall."""
+
+_SURE = 8.0  # Higher margins are all alike.
+_NEARBY, _MOST_NEARBY = 24, 40
+_BESIDE = 3  # How far from a gap its surroundings are sampled.
+
+
+def piece_evidence(class_map: ClassMap, nodes: Integers, piece: Indices) -> Evidence:
+    """Of the components, numbered by `piece`, of some of the map's voxels."""
+    counts, margins = np.bincount(piece), class_map.margins[nodes].clip(0, _SURE)
+    variance, centres = np.zeros(len(counts)), []
+    places = np.unravel_index(class_map.indices[nodes], class_map.shape)
+    for along, step in zip(places, class_map.steps, strict=True):
+        centres.append(np.bincount(piece, along) / counts * step)
+        variance += np.bincount(piece, (along * step - centres[-1][piece]) ** 2) / counts
+    length, sizes = np.sqrt(12 * variance + 1), counts * class_map.voxel_size
+    axes = max(sum(size > 1 for size in class_map.shape), 2)
+    peaks = np.zeros(len(counts), np.float32)
+    np.maximum.at(peaks, piece, margins)
+    certainty = np.log(peaks + 0.3, dtype=float)
+    return {
+        "length": np.log(length.clip(max=100)),
+        "elongation": np.log(length / (sizes / length) ** (1 / (axes - 1))).clip(max=3),
+        "certainty": certainty,
+        "lag": certainty - certainty.max(initial=-np.inf),  # Behind the class's surest piece.
+        "clutter": _others_nearby(np.transpose(centres)) ** (1 / axes),
+    }
+
+
+def _others_nearby(centres: Doubles) -> Doubles:
+    """Where specks are everywhere, one that lies at a tube's end is no surprise."""
+    from scipy.spatial import KDTree
+
+    distances = KDTree(centres).query(centres, _MOST_NEARBY + 1, distance_upper_bound=_NEARBY)[0]
+    return np.asarray(np.isfinite(distances).sum(axis=1) - 1, float)
+
+
+def bridge_evidence(
+    class_map: ClassMap, chunks: Chunks, paths: CheapestPaths, joined: Integers, pieces: Evidence
+) -> Evidence:
+    """`joined` has the two `pieces` of each path."""
+    alignment, width = _end_shapes(class_map, chunks, paths)
+    shorter = joined[np.arange(len(joined)), pieces["length"][joined].argmin(axis=1)]
+    steps = np.diag(np.ceil(_BESIDE / class_map.steps))[np.greater(class_map.shape, 1)]
+    around = np.transpose(np.unravel_index(paths.weakest, class_map.shape))[:, None]
+    around = np.moveaxis(around + np.concatenate([steps, -steps]).astype(int), -1, 0)
+    beside = class_map.margins_at(np.ravel_multi_index(tuple(around), class_map.shape, "clip"))
+    return {
+        "cost": np.log1p(paths.cost, dtype=float),
+        "length": np.log1p(paths.lengths(class_map.shape, class_map.steps)),
+        # Where all around is as likely as the gap, that says nothing for it.
+        "surroundings": np.median(beside.clip(-DECODING_REACH, 0), axis=1).astype(float),
+        "best_alignment": alignment.max(axis=1, initial=0),
+        "worst_alignment": alignment.min(axis=1, initial=1),
+        "width": np.log(width.min(axis=1, initial=np.inf)),
+        "loop": (joined[:, 0] == joined[:, 1]).astype(float),
+        **{
+            f"piece_{name}": pieces[name][shorter]
+            for name in ("length", "elongation", "lag", "clutter")
+        },
+    }
+
+
+def wall_evidence(class_map: ClassMap, leaks: Sequence[Integers], walls: Doubles) -> Evidence:
+    """`walls` has, for each leak, the mean likelihood of the whole wall that it lies in."""
+    margins = [class_map.margins_at(leak).clip(-DECODING_REACH - 1) for leak in leaks]
+    return {
+        "wall": np.asarray(walls, float),
+        "depth": np.array([own.min() for own in margins], float),
+        "size": np.log([float(len(leak)) for leak in leaks]),
+    }
+
+
+def _end_shapes(
+    class_map: ClassMap, chunks: Chunks, paths: CheapestPaths
+) -> tuple[Doubles, Doubles]:
+    """At both ends of each path, the mask's alignment with it, and the mask's width.
+
+    The alignment is near 1 where a tube points into the gap, and near 0 where it runs across.
+    """
+    used, rows = np.unique(paths.chunks, return_inverse=True)
+    around = chunks.moments_around(used)
+    mean = around[:, 0, 1:] / around[:, 0, :1]
+    spread = around[:, 1:, 1:] / around[:, :1, :1] - mean[:, :, None] * mean[:, None]
+    spread += np.diag((np.array(class_map.shape) > 1) * class_map.steps**2 / 12)
+    variances = np.linalg.eigvalsh(spread)
+    spread /= variances[:, -1, None, None].clip(1e-12)
+    ends = np.stack(np.unravel_index(paths.ends, class_map.shape), axis=-1) * class_map.steps
+    along = ends[:, 1] - ends[:, 0]
+    along /= np.linalg.norm(along, axis=1, keepdims=True)
+    alignment = np.einsum("pi,peij,pj->pe", along, spread[rows], along)
+    return alignment, np.sqrt(variances[:, 1].clip(1 / 12))[rows]

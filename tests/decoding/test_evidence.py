@@ -1,0 +1,65 @@
+"""Edits are earned by evidence, and their chances mean what they say."""
+
+import numpy as np
+import pytest
+from scipy import ndimage, special
+
+from nnunet_dmt import betti_numbers, connectivity_scores, reconnect
+from nnunet_dmt.decoding import Examples, learn_weights
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("grain", [0, 1])
+def test_one_vessel_in_noise_is_joined_and_grows_no_branches(seed, grain):
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(40, 40, 120)), grain)
+    odds, label = 1.5 * noise / noise.std() - 3.3, np.zeros(noise.shape, bool)
+    label[18:22, 18:22] = True
+    odds[label] = 4
+    odds[18:22, 18:22, 40:44] = odds[18:22, 18:22, 80:83] = -1
+    mask = reconnect(special.expit(odds)).mask
+    assert betti_numbers(mask & ndimage.maximum_filter(label, 5))[0] == 1
+    assert (mask & (odds <= 0) & ~ndimage.maximum_filter(label, 3)).sum() <= 0.05 * label.sum()
+
+
+def test_a_loop_in_a_volume_is_closed_only_on_request():
+    likelihood = np.zeros((9, 81, 81))
+    likelihood[3:6] = 0.9 * (np.abs(np.hypot(*np.ogrid[-40:41, -40:41]) - 30) < 2)
+    likelihood[:, :20, 38:43] *= 0.3
+    assert betti_numbers(reconnect(likelihood).mask) == (1, 0, 0)
+    assert betti_numbers(reconnect(likelihood, loops=True).mask) == (1, 1, 0)
+
+
+def test_a_short_faint_gap_has_a_higher_chance_than_a_long_empty_one():
+    likelihood = np.zeros((9, 9, 150))
+    likelihood[3:6, 3:6] = 0.95
+    likelihood[3:6, 3:6, 50:52], likelihood[3:6, 3:6, 100:106] = 0.4, 0
+    short, long = sorted(reconnect(likelihood).edits, key=lambda edit: edit.length)
+    assert 1 > short.chance > long.chance > 0
+
+
+def test_weights_are_recovered_from_examples_and_not_learnt_from_few():
+    random = np.random.default_rng(0)
+    evidence = {"cost": random.normal(size=5000)}
+    is_right = random.random(5000) < special.expit(0.5 - 2 * evidence["cost"])
+    prior = {"constant": -1.0, "cost": 3.0}
+    learnt = learn_weights([Examples.of(evidence, is_right, 5000)], prior)
+    assert learnt == pytest.approx({"constant": 0.5, "cost": -2}, abs=0.2)
+    assert learn_weights([Examples.of(evidence, is_right, 10)], prior) is None
+
+
+def test_a_false_branch_lowers_the_centreline_precision_alone():
+    label = np.zeros((80, 100), bool)
+    label[10, 5:95] = True
+    branched = label.copy()
+    branched[10:72, 50] = True
+    plain, scores = (connectivity_scores(mask, label) for mask in (label, branched))
+    assert (plain.centreline_precision, scores.correct_routes, scores.shortcuts) == (1, 1, 0)
+    assert scores.centreline_precision == pytest.approx(91 / 151, abs=0.02)
+
+
+def test_no_bypass_is_built_around_another_class():
+    likelihood, vein = np.zeros((15, 15, 80)), np.zeros((15, 15, 80), bool)
+    likelihood[6:9, 6:9], vein[5:10, :, 39:41] = 0.95, True
+    likelihood[vein] = 0
+    assert len(reconnect(likelihood).edits) == 1
+    assert reconnect(likelihood, avoid=vein).edits == []
