@@ -27,8 +27,8 @@ from nnunet_dmt.decoding import (
 )
 from nnunet_dmt.metrics import ConnectivityScorer, component_matching_error
 
-# What a decoding may lose: in Dice to the best filter, and in precision to the plain threshold.
-_DICE_TOLERANCE, _PRECISION_TOLERANCE = 0.008, 0.015
+_DICE_TOLERANCE = 0.008  # What a decoding may lose to the best filter,
+_TOLERANCES = {"centreline_precision": 0.015, "correct_routes": 0.01}  # and to the threshold.
 _LEAST_GAIN, _LEAST_GAIN_ON_ONE_CASE = 0.01, 0.05
 _THRESHOLDS, _MIN_SIZES = (0.5, 0.3, 0.7), (30, 300)
 _WALLS, _HOLE_SIZES = (0.4, 0.5, 0.6, 0.7), (40, 120)
@@ -183,16 +183,15 @@ def _gains(trials: Sequence[Trial], others: Sequence[Trial]) -> list[float]:
 
 
 def _harmless(arms: Sequence[Sequence[Trial]]) -> list[int]:
-    """The places of the decodings that cost no Dice and make no false branches."""
+    """The places of the decodings that cost no Dice or routes, and make no false branches."""
     means = [{key: value or 0.0 for key, value in mean_scores(arm).items()} for arm in arms]
     is_filter = (not arm[0].decoding or arm[0].decoding.method == "filter" for arm in arms)
     dice = max(scores["dice"] for scores in compress(means, is_filter))
-    precision = means[0].get("centreline_precision", 0)
     return [
         number
         for number, own in enumerate(means)
         if own["dice"] >= dice - _DICE_TOLERANCE
-        and own.get("centreline_precision", 0) >= precision - _PRECISION_TOLERANCE
+        and all(own.get(key, 0) >= means[0].get(key, 0) - loss for key, loss in _TOLERANCES.items())
     ]
 
 

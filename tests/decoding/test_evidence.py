@@ -17,7 +17,8 @@ def test_one_vessel_in_noise_is_joined_and_grows_no_branches(seed, grain):
     odds[label] = 4
     odds[18:22, 18:22, 40:44] = odds[18:22, 18:22, 80:83] = -1
     mask = reconnect(special.expit(odds)).mask
-    assert betti_numbers(mask & ndimage.maximum_filter(label, 5))[0] == 1
+    pieces = ndimage.label(mask & ndimage.maximum_filter(label, 5), np.ones((3, 3, 3)))[0]
+    assert pieces[20, 20, 0] == pieces[20, 20, -1] > 0
     assert (mask & (odds <= 0) & ~ndimage.maximum_filter(label, 3)).sum() <= 0.05 * label.sum()
 
 
