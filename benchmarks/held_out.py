@@ -19,6 +19,7 @@ from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt.bundles import load_bundle
 from nnunet_dmt.cases import find_cases, read_labels
+from nnunet_dmt.datasets import ids_file
 from nnunet_dmt.inference import CaseResult
 from nnunet_dmt.outputs import OutputFolder
 from nnunet_dmt.outputs._store import load_result
@@ -34,6 +35,7 @@ class HeldOut(NamedTuple):
     name: str
     result: CaseResult
     label: np.ndarray  # A mask, in the result's box.
+    ids: np.ndarray | None  # Of its cells, likewise.
 
     @property
     def class_map(self):
@@ -81,7 +83,10 @@ def held_out(name, seed, split):
         label = label[0][result.placement.box]
         # Test labels keep the dataset's own values, in which the background may be 255.
         background = result.values[0] if split == "test" else 0
-        yield HeldOut(case, result, np.ascontiguousarray(label != background))
+        ids = None
+        if (file := ids_file(raw, case, ending, is_test=split == "test")).exists():
+            ids = result.placement.view_of(read_labels(file))[0][result.placement.box].copy()
+        yield HeldOut(case, result, np.ascontiguousarray(label != background), ids)
 
 
 def fitted(name, seed):

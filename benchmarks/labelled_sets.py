@@ -9,11 +9,13 @@ from filelock import FileLock
 from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.folders import nnunet_folders
-from nnunet_dmt.datasets import convert_dataset
+from nnunet_dmt.datasets import SPLITS_FILE, convert_dataset
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.training.planning import plan_dataset
 
 SEEDS = (0, 1, 2)
+_CELLS, _IN_3D = {"instances": True}, ("3d_fullres", "sheets")
+_AMONG_MEMBRANES = {"label_suffix": "_cells", "skip_unpaired": True}
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class LabelledSet:
     images: str
     labels: str
     validation: str
-    test: str
+    test: str | int
     options: dict = field(default_factory=dict)
     configuration: str = "2d"
     form: str = "tubes"
@@ -90,6 +92,9 @@ SETS = {
             "3d_fullres",
         ),
         LabelledSet("diadem_op", 906, "images", "labels", "OP_[28]", "OP_[15]", {}, "3d_fullres"),
+        # `convert` cuts these training volumes into four.
+        LabelledSet("fibsem", 907, "image.nii.gz", "cells.nii.gz", "*part2", 1, _CELLS, *_IN_3D),
+        LabelledSet("cremi", 908, "", "", "*part2", "b*", _CELLS | _AMONG_MEMBRANES, *_IN_3D),
     )
 }
 # Those on which the losses are compared.
@@ -99,8 +104,9 @@ LOSS_SETS = {name: SETS[name] for name in ("isbi2012", "chase_db1", "vesselnn", 
 def prepare(labelled: LabelledSet, data: Path, reduce=None) -> None:
     preprocessed = nnunet_folders().preprocessed / labelled.folder_name
     with FileLock(preprocessed.with_suffix(".lock")):
-        if not (preprocessed / "splits_final.json").exists():
+        if not (done := preprocessed / ".prepared").exists():
             _prepare(labelled, data, preprocessed, reduce)
+            done.touch()
 
 
 def _prepare(labelled: LabelledSet, data: Path, preprocessed: Path, reduce) -> None:
@@ -126,4 +132,4 @@ def _prepare(labelled: LabelledSet, data: Path, preprocessed: Path, reduce) -> N
     )
     held = [case for case in cases if labelled.validates_on(case)]
     split = {"train": [case for case in cases if case not in held], "val": held}
-    write_json(preprocessed / "splits_final.json", [split] * len(SEEDS))  # A fold for each seed.
+    write_json(preprocessed / SPLITS_FILE, [split] * len(SEEDS))  # A fold for each seed.

@@ -30,16 +30,16 @@ from nnunet_dmt._support.documents import read_document  # noqa: E402
 
 SETS = labelled_sets.SETS
 PATCHES = {"vesselnn": [8, 64, 64], "lung_trees": [32] * 3, "ircad": [32] * 3}
-PATCHES["diadem_op"] = [16, 48, 48]
+PATCHES |= {"diadem_op": [16, 48, 48], "fibsem": [32] * 3, "cremi": [8, 64, 64]}
 DERIVED = {"lung_trees": simulated_lungs.write_cases, "ircad": livers.write_cases}
 STEPS_PER_EPOCH = 100
 
 
 def quick_network(name, configuration):
     patch = PATCHES.get(name, [128, 128])
-    axes, is_sparse = len(patch), name in ("ircad", "diadem_op")
-    features = [8, 16, 32, 48, 64][: 5 if axes == 2 else 3 + is_sparse]
-    flat = name in ("vesselnn", "diadem_op")  # Their slices are 5 and 3 pixels thick.
+    axes, is_deeper = len(patch), name in ("ircad", "diadem_op", "fibsem", "cremi")
+    features = [8, 16, 32, 48, 64][: 5 if axes == 2 else 3 + is_deeper]
+    flat = name in ("vesselnn", "diadem_op", "cremi")  # Their slices are 5, 3 and 10 pixels thick.
     configuration["architecture"]["arch_kwargs"] |= {
         "n_stages": len(features),
         "features_per_stage": features,
@@ -50,7 +50,7 @@ def quick_network(name, configuration):
         "norm_op": f"torch.nn.modules.batchnorm.BatchNorm{axes}d",
     }
     configuration |= {"patch_size": patch, "batch_dice": True}
-    configuration["batch_size"] = 6 if axes == 2 else 2 + is_sparse
+    configuration["batch_size"] = 6 if axes == 2 else 2 + is_deeper
 
 
 class Patches:

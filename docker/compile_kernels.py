@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage, special
 
-from nnunet_dmt import centrelines, morse_mask, reconnect
+from nnunet_dmt import cells, centrelines, morse_mask, reconnect
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.bundles import Resampling
 from nnunet_dmt.decoding import LabelScheme, Signs, find_suspects
@@ -42,6 +42,7 @@ for shape in ((1, 40, 40), (20, 20, 20)):
             score_masks(labels, logits[0] > 0, connectivity=connectivity)
     morse_mask(special.expit(logits[0]))
     Signs.of(class_map)
+    cells(special.expit(logits[0]))
     for structure in ("tubes", "sheets"):
         reconnect(special.expit(logits[0] - 1), structure, threshold=0.4)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nnunet_dmt._support.errors import DMTError
     from nnunet_dmt.batch import predict_folder
-    from nnunet_dmt.decoding import reconnect
+    from nnunet_dmt.decoding import cells, reconnect
     from nnunet_dmt.inference import Predictor
     from nnunet_dmt.metrics import betti_matching_error, betti_numbers, connectivity_scores
     from nnunet_dmt.morphometry import centrelines
@@ -30,6 +30,7 @@ __all__ = [
     "Predictor",
     "betti_matching_error",
     "betti_numbers",
+    "cells",
     "centrelines",
     "connectivity_scores",
     "evaluate",
@@ -47,6 +48,7 @@ _HOMES = {
     "Predictor": "inference",
     "betti_matching_error": "metrics",
     "betti_numbers": "metrics",
+    "cells": "decoding",
     "centrelines": "morphometry",
     "connectivity_scores": "metrics",
     "evaluate": "quality",

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -11,9 +11,11 @@ from dmt_cli._console import error, out, progress, warn
 from dmt_cli._read_options import (
     Axes,
     Channel,
+    LeastRadius,
     Nan,
     Spacing,
     Stack,
+    Swc,
     Threshold,
     UseImageGrid,
     read_options,
@@ -40,7 +42,7 @@ def convert(
         Path | None,
         typer.Argument(
             metavar="LABELS",
-            help="The folder of labels, if it is another one; or the file to write.",
+            help="Masks, cells or SWC tracings, if in another folder; or the file to write.",
         ),
     ] = None,
     dataset: Annotated[
@@ -65,6 +67,14 @@ def convert(
     ignore: Annotated[
         int | None,
         typer.Option("--ignore", metavar="VALUE", help="The value of unlabelled voxels."),
+    ] = None,
+    instances: Annotated[
+        bool,
+        typer.Option("--instances", help="Each cell has an id: train on the membranes between."),
+    ] = False,
+    zero: Annotated[
+        Literal["wall", "unlabelled", "cell"] | None,
+        typer.Option(help="What 0 means among the ids of --instances; else inferred."),
     ] = None,
     priority: Annotated[
         str | None,
@@ -92,6 +102,19 @@ def convert(
         str | None,
         typer.Option(metavar="PATTERN,...", help="Hold out the cases with these names: 'mouse3*'."),
     ] = None,
+    subjects: Annotated[
+        str | None,
+        typer.Option(
+            metavar="REGEX",
+            help="Cases in whose names this finds the same share a fold: 'mouse\\d+'.",
+        ),
+    ] = None,
+    parts: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, help="Cut each training case into N; else only a lone one."
+        ),
+    ] = None,
     to: Annotated[
         str | None,
         typer.Option(
@@ -108,6 +131,8 @@ def convert(
     threshold: Threshold = None,
     nan: Nan = None,
     use_image_grid: UseImageGrid = False,
+    swc: Swc = None,
+    least_radius: LeastRadius = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show every pair and check it, but write nothing.")
     ] = False,
@@ -119,14 +144,27 @@ def convert(
 
     \b
     dmt-cli convert images/ labels/ --dataset 1
+    dmt-cli convert images/ cells/ --dataset 1 --instances
     dmt-cli convert cases.csv --dataset 2 --dry-run
     dmt-cli convert scan.nii.gz scan.tif
     dmt-cli convert dicom/ volumes/ --to nifti
     """
-    options = read_options(channel, axes, spacing, stack, threshold, nan, use_image_grid)
+    options = read_options(
+        channel, axes, spacing, stack, threshold, nan, use_image_grid, swc, least_radius
+    )
     if dataset is None:
         values = (name, classes, ignore, priority, label_suffix, channel_names, test, test_cases)
-        flags = (invert, skip_unpaired, use_image_grid, dry_run)
+        flags = (
+            invert,
+            skip_unpaired,
+            use_image_grid,
+            dry_run,
+            instances,
+            zero,
+            subjects,
+            parts,
+            swc,
+        )
         wants_dataset = any(flags) or any(value is not None for value in values)
         names_a_file = labels is not None and bool(labels.suffix) and not labels.is_dir()
         if labels is None or wants_dataset or not (to or names_a_file):
@@ -152,11 +190,15 @@ def convert(
             classes=_parse_classes(classes or []),
             invert=invert,
             ignore=ignore,
+            instances=instances,
+            zero=zero,
             priority=_listed(priority),
             channel_names=_listed(channel_names),
             label_suffix=label_suffix,
             skip_unpaired=skip_unpaired,
             test=test_cases or test,
+            subjects=subjects,
+            parts=parts,
             options=options,
             overwrite=overwrite,
             dry_run=dry_run,
@@ -172,6 +214,8 @@ def convert(
     )
     out.print(printable(f"  channels  {', '.join(result.channels)}"))
     out.print(printable(f"  labels    {', '.join(meanings)}"))
+    if instances:
+        out.print(f"  cells     {result.cells:,}, whose ids are kept for scoring")
     if not dry_run:
         out.print(f"Look at {result.folder / PREVIEW_FILE}, which shows some cases' labels.")
         out.print(f"Next: dmt-cli plan {dataset}")
@@ -195,7 +239,7 @@ def _files_of(case: "Case") -> str:
     if case.parts:
         first, *others = (part.path for part in case.parts)
     else:
-        first, *others = case.files if case.kind == "channels" else [case.path]
+        first, *others = case.files if case.kind in ("channels", "tracings") else [case.path]
     return listing([str(first), *(p.name if p.parent == first.parent else str(p) for p in others)])
 
 

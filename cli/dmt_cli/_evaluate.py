@@ -7,7 +7,17 @@ from typing import Annotated, Any
 import typer
 
 from dmt_cli._console import error, out, progress, warn
-from dmt_cli._read_options import Axes, Channel, Stack, Threshold, UseImageGrid, read_options
+from dmt_cli._read_options import (
+    Axes,
+    Channel,
+    LeastRadius,
+    Spacing,
+    Stack,
+    Swc,
+    Threshold,
+    UseImageGrid,
+    read_options,
+)
 from dmt_cli._report_options import (
     ClassOption,
     ConnectivityOption,
@@ -25,10 +35,21 @@ _COLUMNS = {
     "correct_routes": "routes",
     "shortcuts": "shortcuts",
     "centreline_precision": "precision",
+    "length_recall": "traced found",
+    "length_precision": "found traced",
     "branches_detected": "branches",
     "voi_split": "VOI split",
     "voi_merge": "VOI merge",
     "betti_matching_error": "matching error",
+}
+_COLUMNS_OF_CELLS = {
+    "voi": "VOI",
+    "voi_split": "split",
+    "voi_merge": "merge",
+    "adapted_rand": "adapted Rand",
+    "cremi_score": "CREMI score",
+    "cells": "cells",
+    "cells_label": "in the label",
 }
 
 
@@ -36,7 +57,7 @@ def evaluate(
     predictions: Annotated[
         Path, typer.Argument(metavar="PREDICTIONS", help="A folder of segmentations, or one file.")
     ],
-    labels: Annotated[Path, typer.Argument(metavar="LABELS", help="The reference labels.")],
+    labels: Annotated[Path, typer.Argument(metavar="LABELS", help="Masks, cells or SWC tracings.")],
     output: Annotated[
         Path | None,
         typer.Option(
@@ -53,6 +74,14 @@ def evaluate(
     classes: ClassOption = None,
     ignore_label: Annotated[
         int | None, typer.Option(help="A value in LABELS that marks voxels to leave out.")
+    ] = None,
+    instances: Annotated[
+        bool, typer.Option("--instances", help="Score cells against a label's ids.")
+    ] = False,
+    slices: Annotated[bool, typer.Option("--slices", help="Score cells slice by slice.")] = False,
+    tolerance: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help="Between centrelines and tracings: voxels, or as 2um."),
     ] = None,
     only_predicted: Annotated[
         bool, typer.Option("--only-predicted", help="Pass over labels that have no prediction.")
@@ -73,18 +102,22 @@ def evaluate(
     axes: Axes = None,
     stack: Stack = False,
     use_image_grid: UseImageGrid = False,
+    spacing: Spacing = None,
+    swc: Swc = None,
+    least_radius: LeastRadius = None,
 ) -> None:
     """Score predictions against labels, for overlap and for topology.
 
     \b
     dmt-cli evaluate predictions/ labels/
     dmt-cli evaluate predictions/ labels/ --baseline predictions/unedited
+    dmt-cli evaluate predictions/ cells/ --instances
     """
     from nnunet_dmt import quality
 
     folder = output or (predictions if predictions.is_dir() else predictions.parent)
     options = read_options(
-        channel=channel, axes=axes, stack=stack, threshold=threshold, use_image_grid=use_image_grid
+        channel, axes, spacing, stack, threshold, None, use_image_grid, swc, least_radius
     )
     with progress("Scoring") as advance:
         report = quality.evaluate(
@@ -93,6 +126,9 @@ def evaluate(
             output=folder,
             classes=parse_classes(classes),
             ignore_label=ignore_label,
+            instances=instances,
+            slices=slices,
+            tolerance=tolerance,
             baseline=baseline,
             images=images,
             only_predicted=only_predicted,
@@ -127,7 +163,8 @@ def _print_scores(report: dict[str, Any]) -> None:
         return
     widest = max(scored, key=lambda case: len(case["shape"]))
     summary, comparison = report["summary"], report.get("comparison")
-    keys = [key for key in _COLUMNS if any(row[key] is not None for row in summary.values())]
+    columns = _COLUMNS_OF_CELLS if report["settings"].get("instances") else _COLUMNS
+    keys = [key for key in columns if any(row.get(key) is not None for row in summary.values())]
     if comparison and comparison["cases"]:
         cells = defaultdict(list)
         for row in comparison["differences"]:
@@ -138,14 +175,15 @@ def _print_scores(report: dict[str, Any]) -> None:
             "A verdict means that the 95% interval leaves out 0."
         )
     else:
-        rows = [[name, *(scores[key] for key in keys)] for name, scores in summary.items()]
+        rows = [[name, *(scores.get(key) for key in keys)] for name, scores in summary.items()]
         legend = f"Means over {counted(len(scored), 'cases')}."
-    print_table(["class", *(_COLUMNS[key] for key in keys)], rows)
+    print_table(["class", *(columns[key] for key in keys)], rows)
     out.print(legend)
-    out.print(
-        f"The matching error counts {', '.join(feature_names(len(widest['shape'])))}. "
-        f"Connectivity: {widest['connectivity']}."
-    )
+    if "betti_matching_error" in keys:
+        out.print(
+            f"The matching error counts {', '.join(feature_names(len(widest['shape'])))}. "
+            f"Connectivity: {widest['connectivity']}."
+        )
 
 
 def _change(row: dict[str, Any]) -> str:

@@ -44,7 +44,7 @@ def fit(
         bool, Option("--trust-checkpoint", help="Allow Python objects, which can run code.")
     ] = False,
 ) -> None:
-    """Choose how to reconnect each class, on the validation cases.
+    """Choose how to reconnect each class, or to part cells, on the validation cases.
 
     \b
     dmt-cli fit nnUNet_results/Dataset001_Vessels/nnUNetTrainer__nnUNetPlans__2d
@@ -81,8 +81,8 @@ def _print_fit(result: "Fit") -> None:
             f"Means over {counted(result.cases, 'validation cases')}. The choice was made on them, "
             "so new cases will gain a little less."
         )
-    for name, own in result.classes.items():
-        out.print(printable(f"{name}: {own.summary()}"))
+    for line in result.summaries():
+        out.print(printable(line))
     if result.risk_auc is None:
         out.print("The risk was not checked: that takes 8 cases of tubes or sheets that differ.")
     else:

@@ -89,6 +89,14 @@ def predict(
             show_default=False,
         ),
     ] = None,
+    cells: Annotated[
+        bool | None,
+        _outputs(
+            "--cells/--no-cells",
+            help="Also write the cells that the membranes part. Else if trained with --instances.",
+            show_default=False,
+        ),
+    ] = None,
     probabilities: Annotated[
         bool,
         _outputs("--save-probabilities", "--save_probabilities", help="Also write CASE.npz."),
@@ -243,6 +251,7 @@ def predict(
             threads=threads,
             batch_size=batch_size,
             reconnect=reconnect,
+            cells=cells,
         )
         for warning in engine.warnings:
             warn(warning)

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 60
 _LOGGED_KEYS = {
-    "case", "status", "reasons", "risk", "warnings", "input", "output", "classes", "timings"
+    "case", "status", "reasons", "risk", "warnings", "input", "output", "classes", "timings",
+    "cells",
 }  # fmt: skip
 
 
@@ -80,6 +81,9 @@ def print_result(result: "BatchResult", output: Path, start_up: float = 0) -> No
             out.print(f"… and {len(rows) - _MOST_ROWS} more rows in report.csv.")
         specks = result.report["settings"]["speck_size"]
         out.print(f"Connectivity: {widest['connectivity']}. Specks: at most {specks} voxels.")
+    for case in [case for case in done if "cells" in case][:_MOST_ROWS]:
+        count, file = case["cells"]["count"], output / case["cells"]["output"]
+        out.print(printable(f"{case['case']}: {counted(count, 'cells')} in {file}"))
     flags = [(c["case"], why) for c in cases if c["status"] == "flagged" for why in c["reasons"]]
     for name, reason in flags[:_MOST_ROWS]:
         out.print(printable(f"flagged {name}: {reason}"))

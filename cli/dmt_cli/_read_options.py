@@ -53,6 +53,18 @@ UseImageGrid = Annotated[
         "--use-image-grid", help="Take a label of the right shape as stored: it lost its header."
     ),
 ]
+Swc = Annotated[
+    str | None,
+    _reading(
+        "--swc",
+        metavar="FRAME",
+        help="The unit of tracings: voxels, um, nm, mm, ras or lps; add ,flip-y if y runs upwards.",
+    ),
+]
+LeastRadius = Annotated[
+    float | None,
+    _reading("--least-radius", metavar="VOXELS", help="Of a tracing's tubes. [default: 1.5]"),
+]
 
 
 def read_options(
@@ -63,10 +75,14 @@ def read_options(
     threshold: float | None = None,
     nan: float | None = None,
     use_image_grid: bool = False,
+    swc: str | None = None,
+    least_radius: float | None = None,
 ) -> "ReadOptions":
     from nnunet_dmt.images import ReadOptions
 
     try:
-        return ReadOptions(channel, axes, spacing, stack, threshold, nan, use_image_grid or None)
+        return ReadOptions(
+            channel, axes, spacing, stack, threshold, nan, use_image_grid or None, swc, least_radius
+        )
     except DMTError as error:
         raise typer.BadParameter(str(error)) from None

@@ -8,6 +8,7 @@ from dmt_export._trained import TrainedModel
 from nnunet_dmt._support.documents import read_document, validate
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.bundles import KeepLargest, Normalization, refuse_model, resampling_in
+from nnunet_dmt.datasets import membranes_of
 
 _SCHEMES = {
     "ZScoreNormalization": "zscore",
@@ -69,6 +70,7 @@ def describe_model(model: TrainedModel) -> dict[str, Any]:
             "spacing_from": spacing_from,
             "spacing_unit": 1.0 if in_millimetres else None,
             "transpose": plans["transpose_forward"],
+            "cells": {"membranes": name} if (name := membranes_of(dataset)) else None,
         }
 
 

@@ -91,6 +91,7 @@ def export_bundle(
         stages = tuple(stage for stage, _ in written)
         model = unwritten.model_copy(
             update={"stages": stages, "spacing_unit": data.spacing_unit(), "decoding": decoding}
+            | ({"cells": fit.cells.parting} if fit and fit.cells else {})
         )
         training = _describe.describe_training(last) | {"orientations": orientations}
         manifest = Manifest(

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Final, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from nnunet_dmt.decoding import Decoding, Fit
+from nnunet_dmt.decoding import Decoding, Fit, Parting
 
 FORMAT: Final = 3
 MANIFEST_NAME = "manifest.json"
@@ -99,6 +99,7 @@ class Model(_Record):
     stages: tuple[Stage, ...] = Field(min_length=1, max_length=8)
     postprocessing: tuple[KeepLargest, ...] | None
     decoding: dict[str, Decoding] = {}
+    cells: Parting | None = Field(None, exclude_if=lambda value: value is None)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -110,6 +111,8 @@ class Model(_Record):
             raise ValueError("each region needs one entry in region_labels")
         if not self.decoding.keys() <= self.classes.keys():
             raise ValueError("decoding names a class that the model does not have")
+        if self.cells and self.cells.membranes not in self.classes:
+            raise ValueError("cells names a class that the model does not have")
         return self
 
     @property

@@ -18,7 +18,8 @@ class Case:
 
     Attributes:
         kind: Whether `files` are channels (often just one), numbered slices, a DICOM series, the
-            masks of structures, or something unreadable, which may be a whole folder of cases.
+            masks of structures, SWC tracings, or something unreadable, which may be a whole
+            folder of cases.
         fault: Why the case cannot be read. Reading raises it, so that the case fails alone.
         series: A hash of the UIDs of a DICOM series, and `instances` one of each image's.
         is_arrival: It has come into an inbox, where an earlier file of its name was another's.
@@ -27,7 +28,9 @@ class Case:
 
     name: str
     files: tuple[Path, ...]
-    kind: Literal["channels", "slices", "dicom", "structures", "unreadable"] = "channels"
+    kind: Literal["channels", "slices", "dicom", "structures", "tracings", "unreadable"] = (
+        "channels"
+    )
     fault: str | None = None
     notes: tuple[str, ...] = ()
     series: str | None = None
@@ -59,11 +62,15 @@ class Case:
     def path(self) -> Path:
         """The file or folder to name in messages."""
         first = self.files[0]
-        return first if self.kind == "channels" or len(self.files) == 1 else first.parent
+        return (
+            first if self.kind in ("channels", "tracings") or len(self.files) == 1 else first.parent
+        )
 
     @property
     def stem(self) -> str:
         """Its own name, without the folders above: its file's, or that of its slices' folder."""
+        if self.kind == "tracings":
+            return self.name
         return stem_of(self.path) if self.path in self.files else self.path.name
 
     @property

@@ -18,6 +18,10 @@ DEFAULTS = ReadOptions()
 BESIDE_DICOM = "It lies in a subfolder beside DICOM. To use it, list the pairs in a CSV file."
 
 
+class NothingFoundError(DMTError):
+    """A file or folder holds nothing of what was looked for."""
+
+
 class Contents(NamedTuple):
     """Each file that may be an image is in a case, or skipped. Cases are in natural order."""
 
@@ -104,7 +108,7 @@ def _require_contents(
         others = [name for files in tree.folders.values() for name in files]
         found = f"only {listing(others)}" if others else "no files"
         why = [f" {skip.paths[0].name}: {skip.reason}" for skip in contents.skipped[:3]]
-        raise DMTError(
+        raise NothingFoundError(
             f"No case was found in {path}: it holds {found}. Expected {READABLE}.{''.join(why)}"
         )
     return contents
@@ -174,7 +178,7 @@ def _sort_files(tree: Tree, options: ReadOptions, wanted: "Wanted", *, is_inbox:
 def _case_of_file(path: Path) -> Case:
     kind = format_of(path) if path.is_file() else None
     if kind is None:
-        raise DMTError(f"{path} is not a file of a known format. Expected {READABLE}.")
+        raise NothingFoundError(f"{path} is not a file of a known format. Expected {READABLE}.")
     if kind == "dicom":
         from nnunet_dmt.cases._series import read_header, series_identity
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases._case import Case
 from nnunet_dmt.cases._finding import DEFAULTS
 from nnunet_dmt.cases._read import only_case, read_voxels
+from nnunet_dmt.cases._tracings import place_tracing
+from nnunet_dmt.cases._tubes import draw_tubes
 from nnunet_dmt.images import (
     BLACK,
     Image,
@@ -25,16 +28,25 @@ from nnunet_dmt.images import (
 def read_labels(source: Path | str | Case, options: ReadOptions = DEFAULTS) -> Image:
     """A label image on its own grid: one channel of integers, with the file's own values."""
     case = source if isinstance(source, Case) else only_case(Path(source), options)
+    if case.kind == "tracings":
+        raise DMTError(f"{case.path} is a tracing, which has no grid. Give it as a label.")
     if case.kind == "structures":
         return labels_on(read_labels(case.parts[0], options), case, options)
     return whole_labels(read_voxels(case, options, 1, as_labels=True), options.threshold)
 
 
-def labels_on(grid: Image, source: Path | Case, options: ReadOptions) -> Image:
-    """As `read_labels`, but on the grid of an image, which outlines and cropped masks need."""
+def labels_on(
+    grid: Image, source: Path | Case, options: ReadOptions, *, is_scan: bool = False
+) -> Image:
+    """As `read_labels`, but on the grid of an image, which outlines and cropped masks need.
+
+    A tracing must follow what a `grid` shows that `is_scan`, unlike one that is a prediction.
+    """
     case = source if isinstance(source, Case) else only_case(source, options)
     if case.kind == "structures":
-        return _of_structures(grid, case, options)
+        return _of_structures(grid, case, options, is_scan)
+    if case.kind == "tracings":
+        return _of_tracings(grid, case, options, is_scan)
     if is_outlines(case):
         from nnunet_dmt.images.formats.dicom import read_structure_set
 
@@ -43,21 +55,34 @@ def labels_on(grid: Image, source: Path | Case, options: ReadOptions) -> Image:
 
 
 def is_outlines(case: Case) -> bool:
-    """Whether it is an RT structure set, which has no grid of its own."""
+    """Whether it is an RT structure set or a tracing, which has no grid of its own."""
     if not case.is_one_dicom_file:
-        return any(map(is_outlines, case.parts))
+        return case.kind == "tracings" or any(map(is_outlines, case.parts))
     from nnunet_dmt.images.formats.dicom import is_structure_set
 
     return is_structure_set(case.files[0])
 
 
-def _of_structures(grid: Image, case: Case, options: ReadOptions) -> Image:
+def _of_tracings(grid: Image, case: Case, options: ReadOptions, is_scan: bool) -> Image:
+    mask, notes = np.zeros(grid.shape, np.uint8), []
+    for file in case.files:
+        tracing, own_notes = place_tracing(file, grid, options.swc, is_scan=is_scan)
+        draw_tubes(mask, tracing, options.least_radius, file)
+        notes += own_notes
+    return Image(mask[None], **_placing(grid), path=case.path, is_labels=True).noting(*notes)
+
+
+def _placing(grid: Image) -> dict[str, Any]:
+    return {key: value for key, value in vars(grid.grid).items() if key != "shape"}
+
+
+def _of_structures(grid: Image, case: Case, options: ReadOptions, is_scan: bool) -> Image:
     """One mask at a time is in memory. Each is named by its file, unless it has names itself."""
     canvas = SegmentCanvas(case.path, grid.shape, {})
     notes: list[str] = []
     sources: dict[str, Path] = {}
     for part in case.parts:
-        labels = labels_on(grid, part, options)
+        labels = labels_on(grid, part, options, is_scan=is_scan)
         notes += labels.notes
         for name, values in _segments_of(part, labels).items():
             if (other := sources.setdefault(segment_key(name), part.path)) != part.path:
@@ -79,6 +104,6 @@ def _segments_of(part: Case, labels: Image) -> dict[str, tuple[int, ...]]:
         raise DMTError(
             f"{part.path} was taken for the mask of one structure, but has the values "
             f"{list(marked[:8])}. If it has all classes, choose it with --label-suffix; if they "
-            "number objects, give --threshold 1."
+            "number cells, give --instances; for one class of all, --threshold 1."
         )
     return {part.name: marked}

@@ -1,5 +1,6 @@
 """Which files are the images and which the labels, also where one folder holds both."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,12 +10,13 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases._by_name import label_extends_image
 from nnunet_dmt.cases._by_place import Side
 from nnunet_dmt.cases._case import Case, Skipped
-from nnunet_dmt.cases._finding import BESIDE_DICOM, list_contents
+from nnunet_dmt.cases._finding import BESIDE_DICOM, NothingFoundError, list_contents
 from nnunet_dmt.cases._names import name_key
 from nnunet_dmt.cases._read import read_case
+from nnunet_dmt.cases._tree import list_tree
 from nnunet_dmt.cases._words import says_label
 from nnunet_dmt.images import Image, ReadOptions
-from nnunet_dmt.images.formats import ENDINGS, ending_of, stem_of
+from nnunet_dmt.images.formats import ENDINGS, ending_of, is_tracing, stem_of
 
 _RUNS_SAMPLED = 2**20
 # The more values a mask has, the longer its runs of one value must be on average.
@@ -46,6 +48,41 @@ def list_sides(
     image_root: Path, label_root: Path, suffix: str | None, options: ReadOptions
 ) -> tuple[Side, Side, list[Skipped]]:
     """The images; all labels, whether or not they have the `suffix`; and what was skipped."""
+    try:
+        if not (suffix and is_tracing(Path(f"any{suffix}"))):
+            return _images_and_masks(image_root, label_root, suffix, options)
+    except NothingFoundError:
+        if not _tracings_in(label_root):
+            raise
+    scans = list_contents(image_root, options, exclude=label_root)
+    traced = _as_cases(label_root, _tracings_in(label_root), scans.cases)
+    skipped = [skip for skip in scans.skipped if not all(map(is_tracing, skip.paths))]
+    return Side(image_root, scans.cases), Side(label_root, traced), skipped
+
+
+def _tracings_in(root: Path) -> list[Path]:
+    """The SWC files, which count as labels where there are no masks."""
+    if not root.is_dir():
+        return [root] if is_tracing(root) and root.exists() else []
+    files = (file.path for own in list_tree(root).folders.values() for file in own.values())
+    return [file for file in files if is_tracing(file) and file.name[0] != "."]
+
+
+def _as_cases(root: Path, files: list[Path], images: list[Case]) -> list[Case]:
+    """Files in a folder of their image's name are one label, as are SNT's a-000, a-001."""
+    known = {name_key(image.name).removesuffix("_0000") for image in images}
+    groups: dict[str, list[Path]] = {}
+    for file in files:
+        folders = () if file == root else file.parent.relative_to(root).parts
+        name = "_".join((*folders, stem_of(Path(file.stem))))  # Vaa3D writes a.tif.swc.
+        names = (name, re.sub(r"-\d{3}$", "", name), "_".join(folders))
+        groups.setdefault(next((n for n in names if name_key(n) in known), name), []).append(file)
+    return [Case(name, tuple(own), "tracings") for name, own in groups.items()]
+
+
+def _images_and_masks(
+    image_root: Path, label_root: Path, suffix: str | None, options: ReadOptions
+) -> tuple[Side, Side, list[Skipped]]:
     if image_root.is_dir() and image_root.resolve() == label_root.resolve():
         return _separate(image_root, suffix, options)
     scans = list_contents(image_root, options, exclude=label_root)
@@ -72,7 +109,7 @@ def _separate(
         )
     images = both.without(labels).cases
     if not labels or not images:
-        raise DMTError(
+        raise NothingFoundError(
             f"The names in {folder} do not tell labels from images. Give the labels' ending, as in "
             "--label-suffix _mask, keep them in a second folder, or list the pairs in a CSV file."
         )

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from nnunet_dmt.cases._series import Header
 
 MAX_FOLDER_DEPTH = 16
-LEDGER_FOLDER, UNEDITED_FOLDER = ".dmt", "unedited"
+LEDGER_FOLDER, UNEDITED_FOLDER, CELLS_FOLDER = ".dmt", "unedited", "cells"
 NAME_SUFFIX_DIGITS = 10  # Of the hash by which an output folder tells two inputs of one name.
 _SYSTEM_FOLDERS = {"lost+found", "system volume information", "$recycle.bin"}
 _SILENT_FOLDERS = {"__macosx", "@eadir"}  # Copies of metadata, and thumbnails.
@@ -175,9 +175,15 @@ def _reason_to_skip(folder: Path, first_seen_as: Path) -> str | None:
         return "It is a hidden folder."
     if folder.name.lower() in _SYSTEM_FOLDERS:
         return "It belongs to the file system."
-    if _holds_predictions(folder.parent if folder.name == UNEDITED_FOLDER else folder):
+    if _holds_predictions(output_folder_above(folder)):
         return "It holds the output of an earlier prediction."
     return None
+
+
+def output_folder_above(folder: Path) -> Path:
+    """If it is one of the subfolders in which an output folder has images; else itself."""
+    is_ours = folder.name == CELLS_FOLDER and _holds_predictions(folder.parent)
+    return folder.parent if is_ours or folder.name == UNEDITED_FOLDER else folder
 
 
 def _holds_predictions(folder: Path) -> bool:

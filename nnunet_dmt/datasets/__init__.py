@@ -2,13 +2,22 @@
 
 from nnunet_dmt.datasets._convert import convert_dataset
 from nnunet_dmt.datasets._generated import write_vessel_images
+from nnunet_dmt.datasets._membranes import Zero
 from nnunet_dmt.datasets._preview import PREVIEW_FILE
 from nnunet_dmt.datasets._reformat import convert_file, convert_folder
+from nnunet_dmt.datasets._splits import FOLDS, SPLITS_FILE, folds_of
+from nnunet_dmt.datasets._writing import ids_file, membranes_of
 
 __all__ = [
+    "FOLDS",
     "PREVIEW_FILE",
+    "SPLITS_FILE",
+    "Zero",
     "convert_dataset",
     "convert_file",
     "convert_folder",
+    "folds_of",
+    "ids_file",
+    "membranes_of",
     "write_vessel_images",
 ]

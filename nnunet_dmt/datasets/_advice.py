@@ -5,13 +5,14 @@ from itertools import combinations
 from pathlib import Path
 from statistics import median
 
+from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import nnunet_folders
-from nnunet_dmt.cases import Legend
+from nnunet_dmt.cases import MANY_VALUES, Legend, unnamed_values
 from nnunet_dmt.datasets._classes import LabelMap
+from nnunet_dmt.datasets._splits import FOLDS, Part
 from nnunet_dmt.datasets._survey import Storage, Surveyed
 from nnunet_dmt.images.formats import listing
 
-_FOLDS = 5
 _TWIN_DICE, _TWINS_SHOWN = 0.6, 3
 
 
@@ -21,7 +22,7 @@ def case_notes(cases: list[Surveyed], storage: Storage) -> list[str]:
     for case in cases:
         notes = list(dict.fromkeys(case.notes))
         if storage.median_spacing and case.spacing is None:
-            sizes = list(zip("zyx", storage.median_spacing, strict=True))[case.is_plane :]
+            sizes = list(zip("zyx", storage.median_spacing, strict=True))[case.grid.is_plane :]
             assumed = ", ".join(f"{axis}={size:.6g}" for axis, size in sizes)
             notes = [note for note in notes if "no voxel size" not in note]
             notes.append(f"It gives no voxel size; the others' median, {assumed} mm, was assumed.")
@@ -74,6 +75,20 @@ def _background_remedy(legend: Legend, value: int, label_map: LabelMap) -> str:
     )
 
 
+def instance_notes(legends: list[Legend]) -> list[str]:
+    """For labels with many values that nobody has named. A class recurs, and a cell does not."""
+    files = unnamed_values(legends)
+    if len(files) <= MANY_VALUES:
+        return []
+    remedy = "If they number cells one by one, give --instances"
+    if len(legends) > 1 and median(files.values()) == 1:
+        raise DMTError(
+            f"{legends[0].path} and the other labels hold {len(files)} values, most of them in one "
+            f"file only. {remedy}. If they are classes, name them with --labels."
+        )
+    return [f"The labels' {len(files)} values became as many classes. {remedy} --overwrite."]
+
+
 def twin_notes(counts: list[Counter[int]], classes: dict[str, list[int]]) -> list[str]:
     """Two classes that nearly coincide may be two people's drawings of one structure."""
     voxels = sum(counts, Counter[int]())
@@ -91,7 +106,7 @@ def twin_notes(counts: list[Counter[int]], classes: dict[str, list[int]]) -> lis
 
 
 def next_steps(
-    cases: list[Surveyed], training: int, target: Path, channels_given: bool
+    cases: list[Surveyed], parts: list[Part], folds: int, target: Path, channels_given: bool
 ) -> list[str]:
     advice = []
     if not channels_given and all(case.looks_like_ct for case in cases):
@@ -99,8 +114,22 @@ def next_steps(
             "The values look like Hounsfield units. For nnU-Net's CT normalisation, convert again "
             "with --channel-names CT --overwrite."
         )
-    if training < _FOLDS:
-        advice.append(f"Cross-validation needs {_FOLDS} cases; with {training}, train fold 'all'.")
+    if cut := Counter(cases[part.source].image.name for part in parts if part.box):
+        advice.append(
+            f"These were cut into {max(cut.values())} parts that do not overlap, so that some can "
+            f"be held out: {listing([*cut])}. --parts 1 keeps them whole."
+        )
+    training = [part.subject for part in parts if not part.is_test]
+    if len(set(training)) == 1 < len(training):
+        advice.append(
+            "All training cases are of one subject, so validation will flatter the model."
+        )
+    if not folds:
+        advice.append("One small case leaves none to validate on, or to fit by. Train fold 'all'.")
+    elif folds < FOLDS:
+        advice.append(
+            f"There are too few cases for {FOLDS} folds, so the folds are 0 to {folds - 1}."
+        )
     if (stale := nnunet_folders().preprocessed / target.name).exists():
         advice.append(f"{stale} was made from the replaced data. Delete it and plan again.")
     return advice

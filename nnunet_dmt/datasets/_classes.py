@@ -112,7 +112,7 @@ def _label_map(named: dict[str, list[int]], ignore: int | None) -> LabelMap:
     if len(labels) > MAX_LABELS:
         raise DMTError(
             f"The label files hold {len(labels)} different values, and the limit is {MAX_LABELS}. "
-            "If they number the objects of one class, make it with --threshold 1."
+            "If they number cells, give --instances; for one class of all, --threshold 1."
         )
     table: dict[str, int | list[int]] = {}
     painted = []

@@ -7,24 +7,39 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nnunet_dmt._support.atomic import atomic_folder, write_json
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import GivenClasses
 from nnunet_dmt.cases import Case, PairingRules, SharedScale, says_label, share_scale
-from nnunet_dmt.datasets._advice import background_notes, case_notes, next_steps, twin_notes
+from nnunet_dmt.datasets._advice import (
+    background_notes,
+    case_notes,
+    instance_notes,
+    next_steps,
+    twin_notes,
+)
 from nnunet_dmt.datasets._classes import LabelMap, map_labels, require_largest_first
 from nnunet_dmt.datasets._destination import (
-    held_out,
     identifiers,
     new_dataset_folder,
     sole_writer_of,
 )
+from nnunet_dmt.datasets._membranes import MEMBRANE, UNLABELLED, Instances, Zero
 from nnunet_dmt.datasets._preview import PREVIEW_FILE, Preview, cases_to_show
 from nnunet_dmt.datasets._sources import Sources, find_sources
+from nnunet_dmt.datasets._splits import (
+    SPLITS_FILE,
+    Part,
+    divide,
+    folds_of,
+    held_out,
+    require_subjects_apart,
+    subjects_of,
+)
 from nnunet_dmt.datasets._survey import Storage, Surveyed, choose_storage, read_pair, survey
-from nnunet_dmt.images import Image, ReadOptions, write_image, write_labels
+from nnunet_dmt.datasets._writing import describe, list_sources, write_part
+from nnunet_dmt.images import ReadOptions
 
 _FAULTS_SHOWN = 10
 
@@ -36,6 +51,7 @@ class ConvertedDataset:
     Attributes:
         classes: The file values of each class, background included.
         notes: What was assumed, and what deserves a second look.
+        cells: How many the labels number, if they are ids.
     """
 
     folder: Path
@@ -44,6 +60,7 @@ class ConvertedDataset:
     channels: list[str]
     classes: dict[str, list[int]]
     notes: list[str]
+    cells: int = 0
 
 
 def convert_dataset(
@@ -55,11 +72,15 @@ def convert_dataset(
     classes: GivenClasses | None = None,
     invert: bool = False,
     ignore: int | None = None,
+    instances: bool = False,
+    zero: Zero | None = None,
     priority: Sequence[str] | None = None,
     channel_names: Sequence[str] | None = None,
     label_suffix: str | None = None,
     skip_unpaired: bool = False,
     test: float | str | None = None,
+    subjects: str | None = None,
+    parts: int | None = None,
     options: ReadOptions | None = None,
     overwrite: bool = False,
     dry_run: bool = False,
@@ -73,15 +94,23 @@ def convert_dataset(
         classes: The file values or segments of each class. Those that share any become regions.
         invert: In masks of two values, 0 is the foreground.
         ignore: The file value of unlabelled voxels.
+        instances: The labels have an id for each cell, and the class is the membranes between them.
+        zero: What 0 means among such ids. By default it is inferred.
         priority: Where segments overlap, the first of these classes wins, in place of regions.
         channel_names: nnU-Net picks the normalisation by them; "CT" gets its own.
         test: The cases for imagesTs and labelsTs: a count, a share, or patterns such as "a*,b1".
+        subjects: A regular expression. Cases in whose names it finds the same share a fold.
+        parts: Cut each training case into so many. By default, only one that stands alone is cut.
         dry_run: Read and check everything, and write nothing.
         show_pairs: Called with the images and their labels, before any is read.
         progress: Called with the steps done and their total.
     """
     options, progress = options or ReadOptions(), progress or (lambda done, total: None)
     given = {n: np.atleast_1d(np.array(own, object)).tolist() for n, own in (classes or {}).items()}
+    if (instances and (given or invert or priority)) or (zero and not instances):
+        raise DMTError(
+            "--instances goes with --zero, and not with --labels, --invert or --priority."
+        )
     rules = PairingRules.for_classes(given)._replace(
         label_suffix=label_suffix, channels=channel_names or (), are_scans=True
     )
@@ -93,30 +122,40 @@ def convert_dataset(
     target = new_dataset_folder(dataset_id, name, Path(images), inputs, overwrite)
     if test and sources.test_cases:
         raise DMTError(f"{images} marks its own test cases. Leave out --test and --test-cases.")
-    test_names = held_out([image.name for image, _ in pairs], test) if test else sources.test_cases
+    wholes = _whole_cases(sources, test, subjects)
+    if all(whole.is_test for whole in wholes):
+        raise DMTError(f"{images} marks every case for testing. Mark some for training.")
 
-    cases = _survey_all(sources, options, lambda done: progress(done, 2 * len(pairs)))
-    storage = choose_storage(cases)
     ignore = sources.ignore if ignore is None else ignore
+    as_cells = Instances(zero, ignore) if instances else None
+    cases = _survey_all(sources, options, as_cells, lambda done: progress(done, 2 * len(pairs)))
+    storage, notes = choose_storage(cases), [*sources.notes]
+    if instances:
+        given, ignore = _membrane_class(cases)
+    elif not given and not sources.classes:
+        notes += instance_notes([case.legend for case in cases])
     scale, label_map, counts = _labels(cases, sources, given, invert, ignore, priority)
     described = _described_channels(sources, channel_names, storage, options)
     channels = _channel_names(channel_names or described, storage)
 
-    keys = identifiers([case.image for case in cases])
-    is_test = [case.image.name in test_names for case in cases]
-    training = [key for key, held in zip(keys, is_test, strict=True) if not held]
-    if not training:
-        raise DMTError(f"{images} marks every case for testing. Mark some for training.")
-    notes = [*sources.notes, *scale.notes, *label_map.notes, *case_notes(cases, storage)]
+    divided = divide(wholes, [case.grid for case in cases], parts)
+    if test and len(cases) == 1:
+        keys = [part.key for part in divided]
+        tested = held_out(keys, keys, test)
+        divided = [part._replace(is_test=part.key in tested) for part in divided]
+    training = {part.key: part.subject for part in divided if not part.is_test}
+    folds = folds_of(training)
+    notes += [*scale.notes, *label_map.notes, *case_notes(cases, storage)]
     if sources.channels and not described and not channel_names:
         notes.append(f"The images do not have the channels {', '.join(sources.channels)}.")
-    if not invert and not any(name.casefold() == "background" for name in given):
+    if not invert and not instances and not any(name.casefold() == "background" for name in given):
         notes += background_notes(cases, counts, label_map)
     if scale.classes and not given:
         notes += twin_notes(counts, scale.classes)
-    notes += next_steps(cases, len(training), target, bool(channel_names or described))
-    testing = [key for key in keys if key not in training]
-    result = ConvertedDataset(target, training, testing, channels, label_map.file_values, notes)
+    notes += next_steps(cases, divided, len(folds), target, bool(channel_names or described))
+    testing = [part.key for part in divided if part.is_test]
+    meanings, cells = label_map.file_values, sum(case.cells for case in cases)
+    result = ConvertedDataset(target, [*training], testing, channels, meanings, notes, cells)
     if dry_run:
         return result
 
@@ -125,18 +164,49 @@ def convert_dataset(
     with sole_writer_of(dataset_id), atomic_folder(target) as folder:
         # Another run may have taken the number while this one read its cases.
         new_dataset_folder(dataset_id, target.name.partition("_")[2], Path(), [], overwrite)
-        for number, (key, case) in enumerate(zip(keys, cases, strict=True)):
-            image, label = read_pair(case.image, case.label, options)
-            values = scale.translated(number, label.array[0])
-            _write_case(folder, key, image, values, storage, label_map, is_test[number])
+        for number, case in enumerate(cases):
+            pair = read_pair(case.image, case.label, options, as_cells)
+            values = scale.translated(number, pair.label.array[0])
+            pair = pair._replace(label=replace(pair.label, array=values[None], is_labels=True))
+            for part in (part for part in divided if part.source == number):
+                write_part(folder, part, pair, storage, label_map)
             if number in shown:
-                preview.add(key, image, label_map.apply(values))
+                preview.add(wholes[number].key, pair.image, label_map.apply(values), pair.ids)
             progress(len(cases) + number + 1, 2 * len(cases))
-        description = _describe(channels, label_map, storage, len(training), options)
-        write_json(folder / "dataset.json", description)
-        write_json(folder / "sources.json", _list_sources(dict(zip(keys, cases, strict=True))))
+        content = describe(channels, label_map, storage, len(training), options, has_ids=instances)
+        write_json(folder / "dataset.json", content)
+        write_json(folder / "sources.json", list_sources(divided, cases))
+        # nnU-Net copies these when it plans. Without subjects, folds need no telling.
+        if 1 < len({*training.values()}) < len(training):
+            write_json(folder / SPLITS_FILE, folds)
         preview.save(folder / PREVIEW_FILE)
     return result
+
+
+def _whole_cases(sources: Sources, test: float | str | None, pattern: str | None) -> list[Part]:
+    """Of a lone case, only parts can be held out."""
+    images = [image for image, _ in sources.pairs]
+    names = [image.name for image in images]
+    subjects = subjects_of(names, pattern, sources.subjects)
+    tested = held_out(names, subjects, test) if test and names[1:] else sources.test_cases
+    require_subjects_apart(names, subjects, tested)
+    return [
+        Part(key, number, None, key if subject == name else subject, name in tested)
+        for number, (key, name, subject) in enumerate(
+            zip(identifiers(images), names, subjects, strict=True)
+        )
+    ]
+
+
+def _membrane_class(cases: list[Surveyed]) -> tuple[dict[str, list[Any]], int | None]:
+    """With the value to ignore, if any label has it."""
+    if all(case.cells < 2 for case in cases):
+        raise DMTError(
+            f"{cases[0].label.path} has one id at most, like every other label. If they are masks, "
+            "leave out --instances."
+        )
+    is_partial = any(UNLABELLED in case.legend.counts for case in cases)
+    return {"membrane": [MEMBRANE]}, UNLABELLED if is_partial else None
 
 
 def _labels(
@@ -181,12 +251,15 @@ def _labels(
 
 
 def _survey_all(
-    sources: Sources, options: ReadOptions, progress: Callable[[int], None]
+    sources: Sources,
+    options: ReadOptions,
+    instances: Instances | None,
+    progress: Callable[[int], None],
 ) -> list[Surveyed]:
     cases, faults, pairs = [], [], sources.pairs
     for done, (image, label) in enumerate(pairs, 1):
         try:
-            cases.append(survey(image, label, options))
+            cases.append(survey(image, label, options, instances))
             is_doubtful = sources.roles_are_guessed or says_label(image.stem)
             if is_doubtful and cases[-1].looks_like_a_mask:
                 raise DMTError(
@@ -233,71 +306,3 @@ def _channel_names(given: Sequence[str] | None, storage: Storage) -> list[str]:
     if storage.is_colour:
         return ["red", "green", "blue"]
     return ["image"] if storage.channels == 1 else [f"channel_{i}" for i in range(storage.channels)]
-
-
-def _write_case(
-    folder: Path,
-    key: str,
-    image: Image,
-    labels: NDArray[Any],
-    storage: Storage,
-    label_map: LabelMap,
-    is_test: bool,
-) -> None:
-    images, masks = (folder / (kind + ("Ts" if is_test else "Tr")) for kind in ("images", "labels"))
-    images.mkdir(exist_ok=True)
-    masks.mkdir(exist_ok=True)
-    grid = replace(image, header=None, format=None, affine=None if image.is_plane else image.affine)
-    if storage.median_spacing and not image.spacing_known:
-        grid = _with_spacing(grid, storage.median_spacing)
-
-    voxels = np.broadcast_to(image.array, (storage.channels, *image.shape))
-    for index, channel in enumerate(voxels):
-        path = images / f"{key}_{index:04d}{storage.ending}"
-        write_image(replace(grid, array=channel[None]), path)
-    # Test labels are there to be compared with predictions, which have the users' values.
-    values = label_map.apply(labels, as_predicted=is_test)
-    write_labels(values, grid, masks / (key + storage.ending))
-    if storage.reader == "Tiff3DIO" and storage.median_spacing:
-        for place in (images, masks):
-            write_json(place / f"{key}.json", {"spacing": grid.spacing, "unit": "mm"})
-
-
-def _with_spacing(image: Image, spacing: tuple[float, float, float]) -> Image:
-    affine = None if image.affine is None else image.affine * (*spacing[::-1], 1)
-    return replace(image, spacing=spacing, affine=affine, spacing_source="option")
-
-
-def _describe(
-    channels: list[str], label_map: LabelMap, storage: Storage, count: int, options: ReadOptions
-) -> dict[str, Any]:
-    order = label_map.region_order
-    return {
-        "channel_names": {str(index): name for index, name in enumerate(channels)},
-        "labels": label_map.table,
-        **({"regions_class_order": order} if order else {}),
-        "numTraining": count,
-        "file_ending": storage.ending,
-        "overwrite_image_reader_writer": storage.reader,
-        "nnunet_dmt": {
-            "format": 1,
-            "label_values": {str(i): values[0] for i, values in enumerate(label_map.values)},
-            "merged_values": {str(i): v[1:] for i, v in enumerate(label_map.values) if v[1:]},
-            "ignore_value": label_map.ignore,
-            "spacing_known": storage.median_spacing is not None,
-            "channel": None if options.channel is None else str(options.channel),
-        },
-    }
-
-
-def _list_sources(sources: dict[str, Surveyed]) -> dict[str, Any]:
-    """Apart from dataset.json, which travels with every model trained on the dataset."""
-    listed = {
-        key: {
-            "image": str(case.image.path.absolute()),
-            "label": str(case.label.path.absolute()),
-            "structures": [str(part.path.absolute()) for part in case.label.parts],
-        }
-        for key, case in sources.items()
-    }
-    return {"format": 1, "cases": listed}

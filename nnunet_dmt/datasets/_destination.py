@@ -1,11 +1,9 @@
 """Where a dataset goes, and what its cases are called there."""
 
-import random
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 from nnunet_dmt._support.errors import DMTError
@@ -85,23 +83,3 @@ def identifiers(cases: Sequence[Case]) -> list[str]:
         taken.add(name.casefold())
         names.append(name)
     return names
-
-
-def held_out(names: Sequence[str], test: float | str | None) -> set[str]:
-    """The test cases: a count or share drawn with a fixed seed, or those that match patterns."""
-    if not test:
-        return set()
-    if isinstance(test, str):
-        chosen = set()
-        for pattern in map(str.strip, test.split(",")):
-            if not (hits := {n for n in names if n == pattern or fnmatchcase(n, pattern)}):
-                raise DMTError(f"No case matches '{pattern}'. Their names are like '{names[0]}'.")
-            chosen |= hits
-    elif test < 0 or (test > 1 and test % 1):
-        raise DMTError(f"--test is {test}. Give a number of cases, or a share such as 0.2.")
-    else:
-        count = int(test) if test >= 1 else max(1, round(test * len(names)))
-        chosen = set(random.Random(0).sample(names, min(count, len(names))))
-    if len(chosen) == len(names):
-        raise DMTError(f"Holding out all {len(names)} cases leaves none to train on. Take fewer.")
-    return chosen

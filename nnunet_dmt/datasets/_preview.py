@@ -1,6 +1,7 @@
 """A few cases beside their labels, so that a wrong pair or an inverted mask is seen at once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,9 @@ from numpy.typing import NDArray
 from PIL import Image as Pillow
 from PIL import ImageColor, ImageDraw
 
-from nnunet_dmt._support.colours import DISTINCT_COLOURS
+from nnunet_dmt._support.colours import CELL_COLOURS, DISTINCT_COLOURS
 from nnunet_dmt.datasets._classes import LabelMap
-from nnunet_dmt.images import Image
+from nnunet_dmt.images import Image, section_axis
 
 PREVIEW_FILE = "preview.png"
 _CASES, _SIDE, _LINE, _GAP = 4, 300, 20, 6
@@ -35,11 +36,22 @@ class Preview:
             self._palette[label_map.table[name]] = self._palette[first] = ImageColor.getrgb(
                 self._legend[name]
             )
-        self._columns: list[tuple[str, Pillow.Image, Pillow.Image]] = []
+        self._columns: list[tuple[str, list[Pillow.Image]]] = []
 
-    def add(self, name: str, image: Image, labels: NDArray[Any]) -> None:
-        """Of a volume, the most labelled slice. `labels` are nnU-Net's."""
-        z = int(np.count_nonzero(labels, axis=(1, 2)).argmax())
+    def add(self, name: str, image: Image, labels: NDArray[Any], ids: Image | None) -> None:
+        """Of a volume, the most labelled slice. `labels` are nnU-Net's.
+
+        The `ids` of cells get a row of their own. Their slice is one that cuts the membranes.
+        """
+        cells = None if ids is None else ids.array[0]
+        if cells is not None and (across := section_axis(image.shape, image.spacing)):
+            order = (across, *(axis for axis in range(3) if axis != across))
+            z_step, y_step, x_step = (image.spacing[axis] for axis in order)
+            turned = image.array.transpose(0, *np.add(order, 1))
+            image = replace(image, array=turned, spacing=(z_step, y_step, x_step))
+            labels, cells = labels.transpose(order), cells.transpose(order)
+        is_class = (labels > 0) & (labels < len(self._palette) - 1)
+        z = int(np.count_nonzero(is_class, axis=(1, 2)).argmax())
         step = max(1, max(labels.shape[1:]) // (4 * _SIDE))
         is_rgb = image.is_colour and len(image.array) == 3
         plane = image.array[: 3 if is_rgb else 1, z, ::step, ::step].astype(np.float32)
@@ -51,19 +63,25 @@ class Preview:
         width, height = np.maximum(sizes / sizes.max() * _SIDE, 1).astype(int).tolist()
         is_enlarged = max(own.shape) < _SIDE
         resampling = Pillow.Resampling.NEAREST if is_enlarged else Pillow.Resampling.BOX
-        plain, overlaid = (
-            Pillow.fromarray(each.astype(np.uint8)).resize((width, height), resampling)
-            for each in (grey, tinted)
-        )
-        self._columns.append((name if image.is_plane else f"{name}, slice {z}", plain, overlaid))
+        rows = [grey, tinted]
+        if cells is not None:
+            shown = cells[z, ::step, ::step]
+            colours = np.array([*map(ImageColor.getrgb, CELL_COLOURS)])[shown % len(CELL_COLOURS)]
+            rows.append(np.where(shown[..., None], grey + _OPACITY * (colours - grey), grey))
+        pictures = [
+            Pillow.fromarray(row.astype(np.uint8)).resize((width, height), resampling)
+            for row in rows
+        ]
+        self._columns.append((name if image.is_plane else f"{name}, slice {z}", pictures))
 
     def save(self, path: Path) -> None:
         width = max(len(self._columns), 2) * (_SIDE + _GAP) + _GAP
-        top, legend = _LINE + 2 * (_SIDE + _GAP), list(self._legend.items())
+        rows = max(len(pictures) for _, pictures in self._columns)
+        top, legend = _LINE + rows * (_SIDE + _GAP), list(self._legend.items())
         per_row = width // (_SIDE // 2)
         page = Pillow.new("RGB", (width, top + _LINE * -(-len(legend) // per_row)), "#202020")
         pen = ImageDraw.Draw(page)
-        for number, (title, *pictures) in enumerate(self._columns):
+        for number, (title, pictures) in enumerate(self._columns):
             left = _GAP + number * (_SIDE + _GAP)
             pen.text((left, 2), title[-40:], "white", font_size=13)
             for row, picture in enumerate(pictures):

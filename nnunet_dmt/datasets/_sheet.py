@@ -13,10 +13,11 @@ SHEET_ENDINGS = (".csv", ".tsv", ".txt")
 WORKBOOK_ENDINGS = (".xls", ".xlsx", ".ods")
 _MOST_TITLE_ROWS = 20
 
-Role = Literal["case", "image", "label", "split", "unused"]
+Role = Literal["case", "image", "label", "split", "subject", "unused"]
 
 # In the order of their trust. A patient's name is none of these, as it must not name a case.
 _CASE_HEADINGS = ("case(id|name)?", "id", "name", "subject(id)?", "patient(id)?")
+_SUBJECT_HEADINGS = "(subject|patient|animal|specimen)(id)?"
 _SPLIT_HEADINGS = ("split", "subset", "set")
 _ROLE_WORDS: dict[Role, str] = {
     "label": r"labels?|masks?|segs?|segmentations?|annotations?|gt|groundtruth|target",
@@ -88,6 +89,10 @@ def _columns(headings: list[str]) -> list[Column]:
     for pattern in _CASE_HEADINGS:
         if numbers := [n for n, text in enumerate(squeezed) if re.fullmatch(pattern, text)]:
             columns[numbers[0]] = Column(headings[numbers[0]], "case")
+            break
+    for number, text in enumerate(squeezed):
+        if columns[number].role == "unused" and re.fullmatch(_SUBJECT_HEADINGS, text):
+            columns[number] = Column(headings[number], "subject")
             break
     return columns
 

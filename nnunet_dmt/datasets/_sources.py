@@ -28,6 +28,7 @@ class Sources:
     classes: GivenClasses | None = None
     ignore: int | None = None
     test_cases: frozenset[str] = frozenset()
+    subjects: dict[str, str] = field(default_factory=dict)
     roles_are_guessed: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -60,7 +61,7 @@ def find_sources(
         if labels != images or rules.label_suffix:
             raise DMTError(f"{images} lists the labels too. Leave out LABELS and --label-suffix.")
         table = read_table(images, rules, options, skip_unpaired)
-        return Sources(table.pairs, table.channels, test_cases=table.test_cases, notes=table.notes)
+        return Sources(**table._asdict())
 
     if images.name == _DESCRIPTION and labels == images:
         images = labels = images.parent

@@ -5,13 +5,23 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.cases import Case, Legend, labels_on, looks_like_a_mask, read_case
-from nnunet_dmt.images import Grid, Image, ReadOptions, Spacing, even_grid, turn_to_ras
+from nnunet_dmt.cases import Case, Legend, labels_on, looks_like_a_mask, read_case, read_ids
+from nnunet_dmt.datasets._membranes import Instances, draw_membranes
+from nnunet_dmt.images import (
+    Grid,
+    Image,
+    ReadOptions,
+    Spacing,
+    distinct_values,
+    even_grid,
+    onto_grid,
+    turn_to_ras,
+)
 
 # nnU-Net resamples every case to about the median spacing. A wrong unit is off by 1000 per axis.
 MAX_SPACING_RATIO = 100
@@ -23,16 +33,15 @@ _AIR_IN_HOUNSFIELD = -1000
 class Surveyed:
     image: Case
     label: Case
+    grid: Grid
     channels: int
     is_colour: bool
-    is_plane: bool
-    is_oriented: bool
-    is_thin: bool
     fits_png: bool
     looks_like_ct: bool
     spacing: tuple[float, ...] | None  # On RAS axes, where there are any.
     looks_like_a_mask: bool
     legend: Legend
+    cells: int
     notes: tuple[str, ...]
 
 
@@ -47,41 +56,57 @@ class Storage:
     median_spacing: tuple[float, float, float] | None
 
 
-def read_pair(image_case: Case, label_case: Case, options: ReadOptions) -> tuple[Image, Image]:
+class Pair(NamedTuple):
+    """`ids` are the cells whose membranes the label shows, if it was made from such."""
+
+    image: Image
+    label: Image
+    ids: Image | None = None
+
+
+def read_pair(
+    image_case: Case, label_case: Case, options: ReadOptions, instances: Instances | None
+) -> Pair:
     """--channel is the image's. A label follows it only if it has time points of its own."""
     image = read_case(image_case, options)
+    if instances:
+        ids = read_ids(label_case, replace(options, channel=None), instances.ignore)
+        ids = onto_grid(ids, image, by_shape=bool(options.use_image_grid))
+        on_image = replace(image, array=ids.array, path=ids.path, notes=ids.notes, is_labels=True)
+        return Pair(image, *draw_membranes(replace(on_image, segments=None), instances.zero))
     if options.channel is not None:
         with suppress(DMTError):
-            label = labels_on(image, label_case, replace(options, channel=None))
+            label = labels_on(image, label_case, replace(options, channel=None), is_scan=True)
             has_channels = any(name.startswith("channel ") for name in label.segments or ())
             if not (has_channels and str(options.channel).isdecimal()):
-                return image, label
+                return Pair(image, label)
     try:
-        return image, labels_on(image, label_case, options)
+        return Pair(image, labels_on(image, label_case, options, is_scan=True))
     except DMTError as fault:
-        if not looks_like_a_mask(image):
+        if label_case.kind == "tracings" or not looks_like_a_mask(image):
             raise
         raise _swapped(image_case, str(fault)) from None
 
 
-def survey(image_case: Case, label_case: Case, options: ReadOptions) -> Surveyed:
-    image, label = read_pair(image_case, label_case, options)
+def survey(
+    image_case: Case, label_case: Case, options: ReadOptions, instances: Instances | None
+) -> Surveyed:
+    image, label, ids = read_pair(image_case, label_case, options, instances)
     is_mask, legend = looks_like_a_mask(image), Legend.of(label)
     if is_mask and len(legend.counts) > _FEW_CLASSES and not looks_like_a_mask(label):
         raise _swapped(image_case, f"{label_case.path} looks like a scan.")
     return Surveyed(
         image_case,
         label_case,
+        grid=even_grid(image),
         channels=len(image.array),
         is_colour=image.is_colour,
-        is_plane=image.is_plane,
-        is_oriented=image.orientation is not None,
-        is_thin=min(image.shape) == 1,
         fits_png=image.array.dtype in (np.uint8, np.uint16),
         looks_like_ct=len(image.array) == 1 and float(image.array.min()) <= _AIR_IN_HOUNSFIELD,
         spacing=_spacing_in_ras(image) if image.spacing_known else None,
         looks_like_a_mask=is_mask,
         legend=legend,
+        cells=len({*distinct_values(ids.array)} - {0}) if ids else 0,
         notes=(*image.notes, *label.notes, *_slice_notes(image_case, label_case)),
     )
 
@@ -109,18 +134,18 @@ def _first_slice(stack: Case) -> int:
 
 def choose_storage(cases: Sequence[Surveyed]) -> Storage:
     first = cases[0]
-    if other := next((case for case in cases if case.is_plane != first.is_plane), None):
-        plane, volume = (first, other) if first.is_plane else (other, first)
+    if other := next((case for case in cases if case.grid.is_plane != first.grid.is_plane), None):
+        plane, volume = (first, other) if first.grid.is_plane else (other, first)
         raise DMTError(
             f"{plane.image.path} is 2D and {volume.image.path} is 3D. Make a dataset of each kind."
         )
     channels, spacing = _channel_count(cases), _median_spacing(cases)
     ending: Literal[".png", ".tif", ".nrrd", ".nii.gz"]
-    if first.is_plane and spacing:
+    if first.grid.is_plane and spacing:
         ending, reader = ".nrrd", "SimpleITKIO"
-    elif first.is_plane:
+    elif first.grid.is_plane:
         ending, reader = ".png" if all(c.fits_png for c in cases) else ".tif", "NaturalImage2DIO"
-    elif any(case.is_oriented or case.is_thin for case in cases):
+    elif any(case.grid.orientation or min(case.grid.shape) == 1 for case in cases):
         ending, reader = ".nii.gz", "NibabelIOWithReorient"
     else:
         ending, reader = ".tif", "Tiff3DIO"

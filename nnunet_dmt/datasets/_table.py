@@ -16,7 +16,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases import Case, PairingRules, find_cases, is_reading, structure_names
 from nnunet_dmt.datasets._sheet import Column, Role, Row, read_sheet
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.images.formats import ending_of, listing
+from nnunet_dmt.images.formats import ending_of, is_tracing, listing
 
 _TRAINING = {"", "tr", "train", "training", "val", "valid", "validation"}
 _TESTING = {"test", "testing", "ts"}
@@ -27,6 +27,7 @@ class Table(NamedTuple):
     pairs: list[tuple[Case, Case]]
     channels: list[str]
     test_cases: frozenset[str]
+    subjects: dict[str, str]
     notes: list[str]
 
 
@@ -37,6 +38,7 @@ class _Entry:
     line: int
     name: str
     is_test: bool
+    subject: str
     images: list[Case]
     labels: list[Case]
     structures: dict[Case, str]
@@ -77,6 +79,7 @@ def read_table(path: Path, rules: PairingRules, options: ReadOptions, skip_unpai
         [(entry.image, label) for entry, label in zip(entries, labels, strict=True)],
         channels if is_named else [],
         frozenset(entry.name for entry in entries if entry.is_test),
+        {entry.name: entry.subject for entry in entries if entry.subject.casefold() not in _BLANKS},
         notes,
     )
 
@@ -125,6 +128,7 @@ def _entry(
         row.line,
         name=next((text for _, text in cells("case")), ""),
         is_test=split.casefold() in _TESTING,
+        subject=next((text for _, text in cells("subject")), ""),
         images=[case for cases in images for case in cases],
         labels=[case for _, cases in labels for case in cases],
         structures={cases[0]: c.name for c, cases in labels if c.name and len(cases) == 1},
@@ -139,7 +143,10 @@ def _cases(text: str, role: Role, table: Path, where: str, options: ReadOptions)
                 f"{where}: {_located(table, part)} does not exist. Paths start at the table's "
                 "folder; if it has special letters, save it as CSV UTF-8."
             )
-        found = find_cases(path := _located(table, part), 1, options)
+        if is_tracing(path := _located(table, part)) and role == "label":
+            cases.append(Case(path.stem, (path,), "tracings"))
+            continue
+        found = find_cases(path, 1, options)
         are_numbered = len({re.sub(r"\d+", "#", case.name) for case in found}) == 1
         if found[1:] and are_numbered:
             found = find_cases(path, 1, replace(options, stack=True))
@@ -148,6 +155,8 @@ def _cases(text: str, role: Role, table: Path, where: str, options: ReadOptions)
                 f"{where}: {path} holds {len(found)} images. Name one, or its channels parted by |."
             )
         cases += found
+    if {case.kind for case in cases} == {"tracings"}:
+        return [replace(cases[0], files=tuple(case.path for case in cases))]
     return cases
 
 

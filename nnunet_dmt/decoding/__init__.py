@@ -1,8 +1,9 @@
 """From a likelihood map to the edits that connect it."""
 
+from nnunet_dmt.decoding._cells import Cells, CellSearch, cells
 from nnunet_dmt.decoding._chances import DEFAULT_WEIGHTS, Examples, Subject, learn_weights
 from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, OWN, TAKEN, ClassMap
-from nnunet_dmt.decoding._decoding import LOOP_COST, Decoding, default_decoding
+from nnunet_dmt.decoding._decoding import LOOP_COST, Decoding, Parting, default_decoding
 from nnunet_dmt.decoding._edits import (
     MOST_SUSPECTS,
     NO_VOXELS,
@@ -11,7 +12,7 @@ from nnunet_dmt.decoding._edits import (
     best_suspects,
     in_order_of_application,
 )
-from nnunet_dmt.decoding._fit import FIT_FILE, ClassFit, Fit, NamedScores
+from nnunet_dmt.decoding._fit import FIT_FILE, CellFit, ClassFit, Fit, NamedScores
 from nnunet_dmt.decoding._form import Form, commonest_form, form_of
 from nnunet_dmt.decoding._likelihood import LabelScheme, LinearTaps, SparseMargins
 from nnunet_dmt.decoding._reconnect import reconnect
@@ -29,6 +30,9 @@ __all__ = [
     "NO_VOXELS",
     "OWN",
     "TAKEN",
+    "CellFit",
+    "CellSearch",
+    "Cells",
     "ClassFit",
     "ClassMap",
     "Decoding",
@@ -41,11 +45,13 @@ __all__ = [
     "LinearTaps",
     "Mending",
     "NamedScores",
+    "Parting",
     "Searches",
     "Signs",
     "SparseMargins",
     "Subject",
     "best_suspects",
+    "cells",
     "commonest_form",
     "default_decoding",
     "find_suspects",

@@ -66,6 +66,12 @@ class ClassMap:
             mask[edit.indices] = not edit.removes
         return mask.reshape(self.shape)
 
+    def likelihood(self) -> Floats:
+        """Of every voxel; 0 beyond reach."""
+        dense = np.zeros(self.shape, np.float32)
+        dense.reshape(-1)[self.indices] = sigmoid(self.margins)
+        return dense
+
     def margins_at(self, voxels: NDArray[np.integer[Any]]) -> Floats:
         """-inf beyond reach."""
         slots = np.searchsorted(self.indices, voxels).clip(max=len(self.indices) - 1)
@@ -101,15 +107,14 @@ class ClassMap:
         margins = self.margins_at(places)
         removes = kind == "removal" or (kind == "threshold" and margins[0] > 0)
         ties = np.flatnonzero(margins == (margins.max() if removes else margins.min()))
-        chosen, voxels = ties[len(ties) // 2], np.sort(voxels).astype("<i8", copy=False)
-        what = f"{self.name}\0{kind}\0{self.shape}".encode(errors="backslashreplace")
+        chosen, voxels = ties[len(ties) // 2], np.sort(voxels).astype(np.int64, copy=False)
         return Edit(
             kind,
             tuple(map(int, np.unravel_index(places[chosen], self.shape))),
             self.across(voxels, self.grid_spacing) if length is None else length,
             float(sigmoid(float(margins[chosen]))),
             -len(voxels) if removes else len(voxels),
-            id=hashlib.sha256(what + voxels.tobytes()).hexdigest()[:_ID_DIGITS],
+            id=edit_id(self.name, kind, self.shape, voxels),
             class_name=self.name,
             indices=voxels,
         )
@@ -127,6 +132,13 @@ class ClassMap:
         if len(shifted := self.indices[(inside != is_own) & ~is_gone]):
             edits.append(self.edit("threshold", shifted))
         return edits
+
+
+def edit_id(name: str, kind: EditKind, shape: tuple[int, ...], voxels: Integers) -> str:
+    what = f"{name}\0{kind}\0{shape}".encode(errors="backslashreplace")
+    return hashlib.sha256(what + voxels.astype("<i8", copy=False).tobytes()).hexdigest()[
+        :_ID_DIGITS
+    ]
 
 
 def grouped(voxels: Integers, groups: NDArray[np.integer[Any]]) -> list[Integers]:

@@ -1,4 +1,4 @@
-"""How one class is decoded. Bundles store this."""
+"""How one class is decoded, or parts cells. Bundles store this."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
@@ -60,6 +60,24 @@ class Decoding(BaseModel):
 
     def weights_for(self, subject: Subject) -> Weights:
         return (self.weights or {}).get(subject, DEFAULT_WEIGHTS[subject])
+
+
+class Parting(BaseModel):
+    """How cells are parted.
+
+    Attributes:
+        membranes: The class that parts them.
+        least_chance: From which two regions merge.
+        min_size: The least room within a cell.
+        across: The axis of thick sections, if the spacing is not to tell.
+    """
+
+    model_config = Decoding.model_config
+
+    membranes: str = ""
+    least_chance: Annotated[float, Field(ge=0.01, le=0.99)] = 0.3
+    min_size: Annotated[float, Field(ge=0)] = 8
+    across: Literal[0, 1, 2] | None = _if_any()
 
 
 def too_small(sizes: NDArray[Any], min_size: float) -> NDArray[np.bool_]:

@@ -13,7 +13,7 @@ MOST_SUSPECTS = 20
 _HALF_STAKE_SIZE = 30
 NO_VOXELS = np.empty(0, np.int64)
 
-EditKind = Literal["bridge", "wall", "filling", "removal", "threshold"]
+EditKind = Literal["bridge", "wall", "filling", "removal", "threshold", "merge"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Edit:
     Attributes:
         kind: A "bridge" joins tubes, and a "wall" closes a leak in a sheet. A "filling" closes a
             small hole, and a "removal" drops a small piece. A "threshold" stands for all that
-            another threshold than 0.5 changed.
+            another threshold than 0.5 changed. A "merge" makes one cell of two regions.
         voxel: Its place, as indices: the weakest voxel of an addition, else the strongest.
         length: In the unit of the spacing: along a bridge, else across the box around it.
         likelihood: At `voxel`.

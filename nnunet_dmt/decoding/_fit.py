@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
-from nnunet_dmt.decoding._decoding import Decoding
+from nnunet_dmt.decoding._decoding import Decoding, Parting
 from nnunet_dmt.decoding._form import Form
 from nnunet_dmt.decoding._risk import Signs
 
@@ -38,6 +38,22 @@ class ClassFit(BaseModel):
         return f"{'filtered' if method == 'filter' else f'decoded as {method}'} ({settings})."
 
 
+class CellFit(BaseModel):
+    """The scores are of the validation cases, by default and as chosen."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    parting: Parting
+    before: NamedScores
+    after: NamedScores
+
+    def summary(self) -> str:
+        return (
+            f"regions merge from a chance of {self.parting.least_chance:g}. The VOI is then "
+            f"{self.after['voi']:.3f}, and by default {self.before['voi']:.3f}."
+        )
+
+
 class Fit(BaseModel):
     """`weights` has a digest of each fold's network, by which `export` tells a stale fit."""
 
@@ -47,9 +63,14 @@ class Fit(BaseModel):
     weights: dict[str, str]
     cases: int
     classes: dict[str, ClassFit]
+    cells: CellFit | None = Field(None, exclude_if=lambda value: value is None)
     highest_risk: float = 1
     risk_auc: float | None = None
     notices: list[str] = []
+
+    def summaries(self) -> list[str]:
+        lines = [f"{name}: {own.summary()}" for name, own in self.classes.items()]
+        return lines + ([f"cells: {self.cells.summary()}"] if self.cells else [])
 
     def risk(self, signs: Mapping[str, Signs]) -> float | None:
         """That of the worst tube or sheet class; if there is none, of the worst class."""

@@ -113,23 +113,28 @@ def reconnect(
     )
 
 
-def class_map_of(
-    values: NDArray[Any], spacing: Sequence[float] | None, avoid: ArrayLike | None
-) -> ClassMap:
+def require_likelihood(likelihood: ArrayLike) -> NDArray[Any]:
+    values = np.asarray(likelihood)
     if values.ndim not in (2, 3) or values.dtype.kind not in "buif" or not values.size:
         raise DMTError(
             f"The likelihood is {values.dtype} of shape {values.shape}. Give one class's (Y, X) or "
             "(Z, Y, X) numbers."
         )
-    steps = as_spacing(spacing, values.ndim)
+    if not 0 <= (low := values.min()) <= values.max() <= 1:
+        raise DMTError(
+            f"The likelihood spans {low:.4g} to {values.max():.4g}, and must lie in [0, 1]. "
+            "Apply a sigmoid to logits, or divide 8-bit values by 255."
+        )
+    return values
+
+
+def class_map_of(
+    values: NDArray[Any], spacing: Sequence[float] | None, avoid: ArrayLike | None
+) -> ClassMap:
+    steps = as_spacing(spacing, require_likelihood(values).ndim)
     flat, lowest = values.reshape(-1), float(sigmoid(-DECODING_REACH))
     indices = np.flatnonzero(flat > lowest)
     near = flat[indices].astype(np.float64)
-    if not flat.min() >= 0 or near.max(initial=0) > 1:
-        raise DMTError(
-            f"The likelihood spans {flat.min():.4g} to {flat.max():.4g}, and must lie in [0, 1]. "
-            "Apply a sigmoid to logits, or divide 8-bit values by 255."
-        )
     labels, roles = np.zeros((1, *values.shape)[-3:], np.uint16), np.array([FREE], np.uint8)
     if avoid is not None:
         taken = as_mask(avoid, "mask to avoid")

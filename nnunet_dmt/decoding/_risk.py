@@ -1,4 +1,4 @@
-"""How likely a case is to be among the worst connected, told without a label."""
+"""How unusually unsure and fragmented the network's output is, told without a label."""
 
 import math
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ class Signs(BaseModel):
         )
 
     def risk(self, usual: "Signs | None" = None) -> float:
-        """From 0 to 1, and 0.5 for a case like the `usual` one. It ranks, and is no probability."""
+        """From 0 to 1, and 0.5 for a case like the `usual` one. It is no probability."""
         odds = _SHARE_WEIGHT * abs(_log_ratio(self.share, usual.share, 1e-6)) if usual else 0.0
         usual = usual or Signs(doubt=0.2, apart=0.2, share=0)
         odds += _DOUBT_WEIGHT * _log_ratio(self.doubt, usual.doubt, 0.01)

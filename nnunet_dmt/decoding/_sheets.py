@@ -34,6 +34,11 @@ from nnunet_dmt.morse import (
 PIT_PERSISTENCE = 0.02
 
 
+def as_suspect(wall: Edit) -> Edit:
+    """A leak that the network all but closed deserves a look, whatever its chance."""
+    return wall.left_open(wall.likelihood + (wall.chance or 0) / 2)
+
+
 class SheetSearch:
     """The watershed of one map. Choosing among its walls costs little."""
 
@@ -90,7 +95,7 @@ class SheetSearch:
             around = {wall_at.get(voxel, "") for voxel in (hole[:, None] + faces).ravel().tolist()}
             rests_on = tuple(sorted(around - {""}))
             edits.append(replace(class_map.edit("filling", hole), rests_on=rests_on))
-        suspects = best_suspects(wall.left_open(wall.chance or 0) for wall in weighed(unclosed))
+        suspects = best_suspects(map(as_suspect, weighed(unclosed)))
         return (
             edits
             + class_map.edits_towards(inside, specks, self._falseness(specks, decoding))

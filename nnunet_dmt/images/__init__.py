@@ -3,11 +3,24 @@
 from nnunet_dmt.images._channels import fit_channels, label_channels, select_channels
 from nnunet_dmt.images._colours import BLACK, WHITE, colour_name
 from nnunet_dmt.images._geometry import is_usable_affine, onto_grid, require_same_grid, turn_to_ras
-from nnunet_dmt.images._grid import Grid, Spacing, describe_shape, describe_spacing, spacing_of
+from nnunet_dmt.images._grid import (
+    Grid,
+    Spacing,
+    describe_shape,
+    describe_spacing,
+    section_axis,
+    spacing_of,
+)
 from nnunet_dmt.images._image import Format, Image, Naming
 from nnunet_dmt.images._labels import compact, distinct_values, whole_labels
 from nnunet_dmt.images._limits import require_room
-from nnunet_dmt.images._options import ReadOptions, parse_axes, parse_spacing
+from nnunet_dmt.images._options import (
+    ReadOptions,
+    millimetres_per,
+    parse_axes,
+    parse_spacing,
+    parse_swc_frame,
+)
 from nnunet_dmt.images._segments import SegmentCanvas, segment_key
 from nnunet_dmt.images._uneven import even_grid, on_even_grid, on_source_slices, source_slice_at
 from nnunet_dmt.images._write import (
@@ -41,13 +54,16 @@ __all__ = [
     "grid_of_labels",
     "is_usable_affine",
     "label_channels",
+    "millimetres_per",
     "on_even_grid",
     "on_source_slices",
     "onto_grid",
     "parse_axes",
     "parse_spacing",
+    "parse_swc_frame",
     "require_room",
     "require_same_grid",
+    "section_axis",
     "segment_key",
     "select_channels",
     "source_slice_at",

@@ -70,7 +70,7 @@ def by_colour(image: Image, lossy: bool) -> Image:
         raise DMTError(
             f"{image.path} has {len(colours):,} colours, like a photograph or an anti-aliased or "
             "JPEG mask. If it is a mask, export it as PNG without smoothing; if it has only one "
-            "class, --threshold 128 also reads it."
+            "class, --threshold 128 also reads it. If each cell has a colour, give --instances."
         )
     names = (_name_of_rgb(int(colour).to_bytes(3)) for colour in colours)
     return replace(

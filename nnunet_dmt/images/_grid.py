@@ -1,5 +1,6 @@
 """Where an image's voxels lie, and in which unit."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ SpacingSource = Literal["header", "sidecar", "option", "assumed"]
 
 # DICOM and ITK measure towards left and posterior, NIfTI towards right and anterior.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_THICK_SECTIONS = 2.5  # Their step, over the next coarsest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,13 @@ class Grid:
         return self.spacing_source != "assumed"
 
     @property
+    def voxel_size(self) -> float:
+        """Its volume, or in a plane its area."""
+        if self.is_plane:
+            return self.spacing[1] * self.spacing[2]
+        return float(abs(np.linalg.det(self._to_ras[:3, :3])))
+
+    @property
     def length_unit(self) -> Literal["mm", "voxels"]:
         return "mm" if self.spacing_known else "voxels"
 
@@ -68,9 +77,8 @@ class Grid:
 
     def positions(self, voxels_zyx: ArrayLike, *, in_viewer: bool = False) -> Doubles:
         """In RAS, for voxel coordinates (..., 3). With no orientation, as ITK places a file."""
-        affine = self.viewer_affine if in_viewer and self.viewer_affine is not None else self.affine
-        if affine is None:
-            affine = LPS_TO_RAS @ np.diag([*self.spacing[::-1], 1])
+        affine = self.viewer_affine if in_viewer else None
+        affine = self._to_ras if affine is None else affine
         zyx: NDArray[Any] = np.asarray(voxels_zyx)
         z = zyx[..., 0]
         if self.slice_offsets:
@@ -78,6 +86,28 @@ class Grid:
             z = np.interp(within, range(self.shape[0]), self.offsets) + (z - within)
         xyz = np.stack([zyx[..., 2], zyx[..., 1], z], axis=-1)
         return np.asarray(xyz @ affine[:3, :3].T + affine[:3, 3])
+
+    def voxels_at(self, positions: Doubles) -> Doubles:
+        """The inverse of `positions`, for rows of points."""
+        affine = self._to_ras
+        zyx = np.linalg.solve(affine[:3, :3], (positions - affine[:3, 3]).T)[::-1]
+        within = zyx[0].clip(0, self.shape[0] - 1)
+        zyx[0] += np.interp(within, self.offsets, range(self.shape[0])) - within
+        return np.asarray(zyx.T)
+
+    @property
+    def _to_ras(self) -> Doubles:
+        if self.affine is None:
+            return LPS_TO_RAS @ np.diag([*self.spacing[::-1], 1])
+        return self.affine
+
+
+def section_axis(shape: Sequence[int], spacing: Sequence[float]) -> int | None:
+    """The axis across which a volume was cut into sections too thick to show a membrane."""
+    if len(shape) < 3 or min(shape) == 1:
+        return None
+    *_, middle, coarsest = np.argsort(spacing).tolist()
+    return int(coarsest) if spacing[coarsest] >= _THICK_SECTIONS * spacing[middle] else None
 
 
 def spacing_of(z: float, y: float, x: float, *, is_plane: bool) -> Spacing:

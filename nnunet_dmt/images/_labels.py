@@ -138,7 +138,8 @@ def _needs_threshold(image: Image, cause: str) -> DMTError:
     low, high = float(image.array.min()), float(image.array.max())
     return DMTError(
         f"{image.path} {cause}, with values from {low:g} to {high:g}. If it is a mask, say where "
-        f"its foreground starts, as in --threshold {(low + high) / 2:.3g}."
+        f"its foreground starts, as in --threshold {(low + high) / 2:.3g}. If it has an id for "
+        "each cell, give --instances."
     )
 
 

@@ -22,6 +22,7 @@ _MILLIMETRES = {
     }.items()
     for spelling in spellings.split()
 }
+_MOST_LEAST_RADIUS = 100
 _SIZE = re.compile(r"([xyz]+)\s*[=:]\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)", re.I)
 
 
@@ -37,6 +38,8 @@ class ReadOptions:
         threshold: In a label file, values from this one up are foreground.
         nan: The value for voxels that are NaN or infinite.
         use_image_grid: A label of its image's shape lies on that, whatever its own header says.
+        swc: The frame of tracings, such as "voxels", "um" or "um,flip-y". By default, inferred.
+        least_radius: Of a tracing's tubes, in the finest voxel step.
     """
 
     channel: str | int | None = None
@@ -46,6 +49,8 @@ class ReadOptions:
     threshold: float | None = None
     nan: float | None = None
     use_image_grid: bool | None = None
+    swc: str | None = None
+    least_radius: float | None = None
 
     def __post_init__(self) -> None:
         channel = str(self.channel).lower()
@@ -58,6 +63,11 @@ class ReadOptions:
             parse_axes(self.axes, "--axes")
         if self.spacing is not None:
             parse_spacing(self.spacing)
+        parse_swc_frame(self.swc or "")
+        if self.least_radius is not None and not 0 <= self.least_radius <= _MOST_LEAST_RADIUS:
+            raise DMTError(
+                f"--least-radius is {self.least_radius}. Give 0 to {_MOST_LEAST_RADIUS} voxels."
+            )
         for name, value in (("threshold", self.threshold), ("nan", self.nan)):
             if value is not None and not math.isfinite(value):
                 raise DMTError(f"--{name} is {value}. Give a finite number.")
@@ -66,6 +76,20 @@ class ReadOptions:
 def millimetres_per(unit: str) -> float | None:
     unit = unit.strip().casefold()
     return _MILLIMETRES.get(unit) or _MILLIMETRES.get(unit[:-1] if len(unit) > 4 else "")
+
+
+def parse_swc_frame(text: str) -> tuple[str | None, bool]:
+    """The unit or axes that it names, and whether y runs up from the image's last row."""
+    words = {word.strip().casefold() for word in text.split(",")} - {""}
+    frames = [
+        "voxels" if word.startswith(("voxel", "pixel")) else word for word in words - {"flip-y"}
+    ]
+    if frames[1:] or not all(f in ("voxels", "ras", "lps") or millimetres_per(f) for f in frames):
+        raise DMTError(
+            f"--swc is '{text}'. Give one of voxels, um, nm, mm, ras and lps, and add ,flip-y if y "
+            "runs upwards."
+        )
+    return next(iter(frames), None), "flip-y" in words
 
 
 def parse_axes(text: str, source: object) -> str:

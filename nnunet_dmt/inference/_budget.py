@@ -14,7 +14,7 @@ KEPT_LOGITS_BYTES = 2**27
 
 _FLOAT = 4
 # Bytes a voxel, where tubes and their surroundings fill a fifth of the box, and sheets all of it.
-_LABELS, _TUBES, _SHEETS, _TRACING = 6, 18, 70, 10
+_LABELS, _TUBES, _SHEETS, _TRACING, _CELLS = 6, 18, 70, 10, 45
 _PLANES_TO_INTERPOLATE = 3
 
 
@@ -51,6 +51,7 @@ def finishing_bytes(voxels: int, plan: DecodingPlan, *, keeps_all: bool, traces:
     """The peak after the network, for a box of so many `voxels`, beside the image itself."""
     methods = {decoding.method if decoding else "sheets" for decoding in plan.decodings.values()}
     searching = _SHEETS if "sheets" in methods else _TUBES if methods or keeps_all else 0
+    searching = max(searching, _CELLS) if plan.cells else searching
     return voxels * (_LABELS * (1 + bool(methods)) + searching + _TRACING * traces)
 
 

@@ -7,8 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import Integers, Labels
-from nnunet_dmt.decoding import NO_VOXELS, OWN, ClassMap, Edit, LabelScheme, SparseMargins
+from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt._support.types import Indices, Integers, Labels
+from nnunet_dmt.decoding import (
+    NO_VOXELS,
+    OWN,
+    Cells,
+    CellSearch,
+    ClassMap,
+    Edit,
+    LabelScheme,
+    SparseMargins,
+)
 from nnunet_dmt.inference._editing import DecodingPlan, apply_edits
 from nnunet_dmt.inference._placement import Placement
 from nnunet_dmt.inference._postprocessing import keep_largest, postprocess_edited
@@ -37,6 +47,7 @@ class CaseResult:
         plan: That which led to the `edits`.
         decoded: The classes that a decoder has gone over, in order.
         edits: Applied or not; those that are not are the suspects.
+        cells: If the plan asks for them. Their edits are their own.
     """
 
     placement: Placement
@@ -50,6 +61,7 @@ class CaseResult:
     plan: DecodingPlan = field(default_factory=DecodingPlan)
     decoded: tuple[str, ...] = ()
     edits: tuple[Edit, ...] = ()
+    cells: Cells | None = None
 
     @classmethod
     def blank(
@@ -86,7 +98,7 @@ class CaseResult:
 
     def decoded_by(self, plan: DecodingPlan) -> "CaseResult":
         """With the edits of each of the plan's classes, one after the other, and no others."""
-        result = replace(self, plan=plan, decoded=(), edits=())
+        result = replace(self, plan=plan, decoded=(), edits=(), cells=None)
         labels, edited = self.labels.copy() if plan.decodings else self.labels, NO_VOXELS
         for name in plan.decodings:
             edits = plan.edits_of(result.class_map(name, labels, edited), self.scheme)
@@ -97,6 +109,24 @@ class CaseResult:
                     result, decoded=(*result.decoded, name), edits=(*result.edits, *edits)
                 )
         return result
+
+    def parted(self) -> "CaseResult":
+        """With the cells that its plan asks for."""
+        if (parting := self.plan.cells) is None:
+            return self
+        class_map = replace(self, plan=DecodingPlan()).class_map(parting.membranes)
+        unit = self.unit * class_map.grid_spacing[-1] / self.spacing[-1]
+        search = CellSearch.of(class_map, parting.across, ThreadBudget(1))
+        del class_map
+        return replace(self, cells=search.cells(parting, unit))
+
+    def cells_on_input(self) -> Indices | None:
+        """0 lies only beyond the box, where the image is blank."""
+        if self.cells is None:
+            return None
+        ids = np.zeros(self.placement.view_shape, np.int32)
+        ids[self.placement.box] = self.cells.ids()
+        return np.ascontiguousarray(self.placement.from_view(ids))
 
     def segmentation(self) -> Segmentation:
         """With the edits that are applied, and then nnU-Net's postprocessing."""

@@ -20,6 +20,7 @@ from nnunet_dmt.decoding import (
     Decoding,
     Edit,
     LabelScheme,
+    Parting,
     Searches,
     default_decoding,
     form_of,
@@ -39,12 +40,19 @@ class DecodingPlan:
         longest_bridges: In millimetres, by class.
         locked: Classes that no edit may change, not even another class's.
         postprocessing: nnU-Net's, which follows the edits.
+        cells: They are parted from the likelihood, whatever the edits.
     """
 
     decodings: Mapping[str, Decoding | None] = field(default_factory=dict)
     longest_bridges: Mapping[str, float] = field(default_factory=dict)
     locked: frozenset[str] = frozenset()
     postprocessing: tuple[KeepLargest, ...] = ()
+    cells: Parting | None = None
+
+    @property
+    def classes(self) -> list[str]:
+        """Those whose likelihood it needs."""
+        return [*dict.fromkeys([*self.decodings, *([self.cells.membranes] if self.cells else [])])]
 
     def under(self, rules: Rules) -> "DecodingPlan":
         locked = frozenset(name for name, rule in rules.classes.items() if not rule.edits)
@@ -54,6 +62,7 @@ class DecodingPlan:
             {name: cap for name, cap in caps.items() if cap is not None},
             locked,
             self.postprocessing,
+            self.cells,
         )
 
     def edits_of(self, class_map: ClassMap, scheme: LabelScheme) -> list[Edit] | None:

@@ -163,6 +163,7 @@ class Pipeline:
                     timings,
                     {n: [e for e in placed if e.class_name == n] for n in result.decoded},
                     None if unedited is None else result.on_input(unedited),
+                    result.cells_on_input(),
                 )
 
     def decode(self, source: ResultMaker | CaseResult, timings: Timings) -> CaseResult:
@@ -170,7 +171,9 @@ class Pipeline:
         with timed(timings, "resample"):
             result = source.finish() if isinstance(source, ResultMaker) else source
         with timed(timings if self.plan.decodings else {}, "reconnect"):
-            return result.decoded_by(self.plan)
+            result = result.decoded_by(self.plan)
+        with timed(timings if self.plan.cells else {}, "cells"):
+            return result.parted()
 
     def _infer(
         self, prepared: Prepared, timings: Timings, progress: Progress | None, probabilities: bool
@@ -221,7 +224,7 @@ class Pipeline:
                 data = network_input(
                     cropped, stage, samplings[number], labels, model.foreground_labels
                 )
-        return run(-1, model.classes if self.keeps_all else self.plan.decodings, probabilities)
+        return run(-1, model.classes if self.keeps_all else self.plan.classes, probabilities)
 
     def _orientation_warnings(self, image: Image) -> list[str]:
         known = self.bundle.manifest.training.orientations

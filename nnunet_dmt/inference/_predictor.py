@@ -1,5 +1,6 @@
 """A bundle, loaded and ready to segment images."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import PathLike, Progress
 from nnunet_dmt.bundles import Bundle, load_bundle
-from nnunet_dmt.decoding import Decoding
+from nnunet_dmt.decoding import Decoding, Parting
 from nnunet_dmt.images import ReadOptions, write_labels
 from nnunet_dmt.inference._arrays import image_from_array
 from nnunet_dmt.inference._editing import DecodingPlan
@@ -20,6 +21,7 @@ from nnunet_dmt.inference.backends import candidate_runtimes
 from nnunet_dmt.inference.ensembles import StageFiles, load_ensembles
 
 MIN_STEP_SIZE = 0.01
+_NAMES_OF_MEMBRANES = re.compile("membran|boundar|border|wall", re.IGNORECASE)
 
 
 class Predictor:
@@ -39,6 +41,7 @@ class Predictor:
         batch_size: Patches per pass. By default, as suits the device.
         reconnect: By default, decode as `dmt-cli fit` chose, if it did. False gives nnU-Net's
             labels. True also decodes with a bundle that has no choice, using defaults.
+        cells: Also give the cells that the membranes part. By default, if it was trained on ids.
 
     Attributes:
         warnings: What the user should hear once, such as a GPU that could not be used.
@@ -69,6 +72,7 @@ class Predictor:
         backend: str = "auto",
         batch_size: int | None = None,
         reconnect: bool | None = None,
+        cells: bool | None = None,
     ) -> None:
         if not MIN_STEP_SIZE <= step_size <= 1:
             raise DMTError(f"the step size is {step_size}. Give one from {MIN_STEP_SIZE} to 1.")
@@ -82,6 +86,7 @@ class Predictor:
                 "nnUNetv2_find_best_configuration, and export again with --postprocessing FILE."
             )
         self._folds, self._postprocess = self._chosen_folds(folds), postprocess
+        parting = self._parting() if cells or (cells is None and model.cells) else None
         ensembles, self._runtime, warnings = load_ensembles(
             [self._stage_files(number) for number in range(len(model.stages))],
             candidate_runtimes(model.network_format, device, backend, precision, threads),
@@ -90,7 +95,8 @@ class Predictor:
         decodings: dict[str, Decoding | None] = {} if reconnect is False else {**model.decoding}
         if reconnect and self.bundle.manifest.fit is None:
             decodings = dict.fromkeys(model.classes)
-        plan = DecodingPlan(decodings, postprocessing=(postprocess and model.postprocessing) or ())
+        steps = (postprocess and model.postprocessing) or ()
+        plan = DecodingPlan(decodings, postprocessing=steps, cells=parting)
         self.pipeline = Pipeline(self.bundle, ensembles, mirror, step_size, plan)
         self.warnings = tuple(warnings)
 
@@ -104,7 +110,10 @@ class Predictor:
         """All that affects results besides the bundle, as JSON data."""
         decodings = self.pipeline.plan.decodings.items()
         reconnect = {name: d.model_dump() if d else "defaults" for name, d in decodings}
-        return ({"reconnect": reconnect} if reconnect else {}) | {
+        cells = self.pipeline.plan.cells
+        return {
+            **({"reconnect": reconnect} if reconnect else {}),
+            **({"cells": cells.model_dump()} if cells else {}),
             "folds": list(self._folds),
             "mirror": self.pipeline.mirror,
             "step_size": self.pipeline.step_size,
@@ -167,7 +176,22 @@ class Predictor:
                 for name, edits in prediction.edits.items()
             },
             unedited=None if prediction.unedited is None else prediction.unedited[0],
+            cells=None if prediction.cells is None else prediction.cells[0],
         )
+
+    def _parting(self) -> Parting:
+        model, fit = self.bundle.manifest.model, self.bundle.manifest.fit
+        sheets = [name for name, own in fit.classes.items() if own.form == "sheets"] if fit else []
+        named = [name for name in sheets or model.classes if _NAMES_OF_MEMBRANES.search(name)]
+        choices = next((own for own in (sheets, named) if len(own) == 1), [*model.classes])
+        if not model.cells and choices[1:]:
+            raise DMTError(
+                f"{self.bundle.path} does not tell which of {', '.join(choices)} parts the cells. "
+                "Run `dmt-cli fit`, or call that class membrane in dataset.json; then export again."
+            )
+        parting = model.cells or Parting(membranes=choices[0])
+        # A 2D network sees no membrane that lies between two slices.
+        return parting if model.slice_axis is None else parting.model_copy(update={"across": 0})
 
     def _chosen_folds(self, folds: Sequence[int | str] | None) -> tuple[str, ...]:
         present = self.bundle.folds

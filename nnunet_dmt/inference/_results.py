@@ -23,6 +23,7 @@ class Prediction:
         edits: By class, what reconnecting changed. Lengths are in millimetres, or in voxels
             if no voxel size was given.
         unedited: The labels before that, if any class was reconnected.
+        cells: An id from 1 for each cell, if they were parted; 0 where the image is blank.
     """
 
     labels: NDArray[np.integer[Any]]
@@ -31,3 +32,4 @@ class Prediction:
     timings: dict[str, float]
     edits: dict[str, list[Edit]] = field(default_factory=dict)
     unedited: NDArray[np.integer[Any]] | None = None
+    cells: NDArray[np.int32] | None = None

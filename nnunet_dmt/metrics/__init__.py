@@ -2,6 +2,7 @@
 
 from nnunet_dmt.metrics._betti import betti_numbers, betti_with_and_without_specks
 from nnunet_dmt.metrics._branches import Branching
+from nnunet_dmt.metrics._cells import commonest_partners, overlaps_of, score_cells, score_overlaps
 from nnunet_dmt.metrics._connectivity import ConnectivityScorer, connectivity_scores
 from nnunet_dmt.metrics._crops import ClassBoxes
 from nnunet_dmt.metrics._graph import Graph
@@ -30,10 +31,14 @@ __all__ = [
     "betti_numbers",
     "betti_with_and_without_specks",
     "class_mask",
+    "commonest_partners",
     "component_matching_error",
     "component_runs",
     "connectivity_scores",
     "describe_connectivity",
     "euler_number",
+    "overlaps_of",
+    "score_cells",
     "score_masks",
+    "score_overlaps",
 ]

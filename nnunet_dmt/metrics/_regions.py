@@ -9,6 +9,8 @@ from nnunet_dmt._support.types import Integers
 from nnunet_dmt.metrics._masks import Mask, surroundings
 from nnunet_dmt.metrics._runs import Components
 
+_ALL_BUT = 0.99
+
 
 class Overlaps(NamedTuple):
     """Stretches of the flat image that lie in one region of the label and one of the prediction."""
@@ -49,6 +51,12 @@ class Overlaps(NamedTuple):
         true = np.repeat(self.true[covered], sizes)
         return self.where(~covered).plus(Overlaps(voxels, np.ones_like(voxels), true, nearest))
 
+    @property
+    def parts_anything(self) -> bool:
+        """Whether the label has a second region that counts. If not, no wall is ever missed."""
+        sizes = np.bincount(self.true, self.size)
+        return bool(sizes.max(initial=0) < _ALL_BUT * sizes.sum())
+
     def split_and_merge(self) -> tuple[float, float]:
         """H(prediction | label) and H(label | prediction), in bits."""
         joint, in_label, in_prediction = self._table()
@@ -61,16 +69,21 @@ class Overlaps(NamedTuple):
         together, in_label, in_prediction = (float(sizes[0] @ (n - 1)) for n in sizes)
         return 2 * together / (in_label + in_prediction) if in_label + in_prediction else 1.0
 
-    def _table(self) -> list[NDArray[np.float64]]:
-        """For each pair of regions that meet: the sizes of their overlap, and of each of them."""
+    def summed(self) -> "Overlaps":
+        """One for each pair of regions that meet. They have no `start`."""
         width = int(self.predicted.max(initial=0)) + 2
         pairs = self.true * width + self.predicted + 1
         # Neighbours mostly agree, and summing them first spares most of the sorting.
         firsts = np.flatnonzero(np.diff(pairs, prepend=-1))
         kinds, kind = np.unique(pairs[firsts], return_inverse=True)
-        joint = np.bincount(kind, np.add.reduceat(self.size, firsts)).astype(np.float64)
-        sides = np.divmod(kinds, width)
-        return [joint, *(np.bincount(side, joint)[side].astype(np.float64) for side in sides)]
+        sizes = np.bincount(kind, np.add.reduceat(self.size, firsts)).astype(np.int64)
+        return Overlaps(np.zeros_like(sizes), sizes, kinds // width, kinds % width - 1)
+
+    def _table(self) -> list[NDArray[np.float64]]:
+        """For each pair of regions that meet: the sizes of their overlap, and of each of them."""
+        _, sizes, *sides = self.summed()
+        totals = (np.bincount(side + 1, sizes)[side + 1] for side in sides)
+        return [column.astype(np.float64) for column in (sizes, *totals)]
 
 
 def _nearest_outside(mask: Mask, voxels: Integers, spacing: NDArray[np.float64]) -> Integers:

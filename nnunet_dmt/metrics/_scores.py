@@ -25,8 +25,8 @@ class Scores:
     accuracy: float
     dice: float
     cldice: float
-    adapted_rand: float
-    voi: float
+    adapted_rand: float | None
+    voi: float | None
     betti: tuple[int, ...]
     betti_label: tuple[int, ...]
     betti_error: tuple[int, ...]
@@ -74,6 +74,8 @@ def score_masks(
         voxels -= counted.size - int(np.count_nonzero(counted))
     whole = ConnectivityScorer(true, steps, connectivity=connectivity, seed=seed, ignore=ignore)
     sheets, overlaps = whole.region_scores(predicted, crop.beyond())
+    has_regions = overlaps.parts_anything
+    split, merge, both = sheets if has_regions else (None, None, None)
 
     # Only the regions reach beyond the box around both masks.
     union = predicted | true
@@ -90,8 +92,8 @@ def score_masks(
         accuracy=1 - wrong / voxels if voxels else 1.0,
         dice=1 - wrong / volumes if volumes else 1.0,
         cldice=_centreline_dice(predicted, true),
-        adapted_rand=overlaps.rand_score(),
-        voi=sum(overlaps.split_and_merge()),
+        adapted_rand=overlaps.rand_score() if has_regions else None,
+        voi=sum(overlaps.split_and_merge()) if has_regions else None,
         betti=betti,
         betti_label=betti_label,
         betti_error=tuple(abs(a - b) for a, b in zip(betti, betti_label, strict=True)),
@@ -99,9 +101,9 @@ def score_masks(
         betti_matching_error=betti_matching_error(predicted, true, connectivity),
         **scorer.tubes(predicted)._asdict(),
         branches_detected=scorer.branches_detected(predicted),
-        voi_split=sheets.voi_split,
-        voi_merge=sheets.voi_merge,
-        voi_sum=sheets.voi,
+        voi_split=split,
+        voi_merge=merge,
+        voi_sum=both,
     )
 
 

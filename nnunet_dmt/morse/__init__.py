@@ -8,7 +8,7 @@ from nnunet_dmt.morse._patch import Critical, Patch, connecting_voxels, critical
 from nnunet_dmt.morse._runs import components, runs_between
 from nnunet_dmt.morse._stars import STEEPEST_SHIFT
 from nnunet_dmt.morse._sweep import Sweep, sweep
-from nnunet_dmt.morse._watershed import watershed
+from nnunet_dmt.morse._watershed import lasting_basins, watershed
 
 __all__ = [
     "MAX_POSITIONS",
@@ -25,6 +25,7 @@ __all__ = [
     "components",
     "connecting_voxels",
     "critical_voxels",
+    "lasting_basins",
     "lasting_loops",
     "morse_mask",
     "runs_between",

@@ -1,5 +1,6 @@
 """The lasting basins of a map, and each face at which two of them meet."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,11 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.morse._field import Field, Positions
+from nnunet_dmt.morse._forest import cancel
 from nnunet_dmt.morse._sweep import sweep
 from nnunet_dmt.morse._walls import walls
+
+_VOXELS_AT_ONCE = 2**20  # Indexing widens to 64 bits.
 
 
 class Watershed(NamedTuple):
@@ -18,6 +22,18 @@ class Watershed(NamedTuple):
     position: Positions
     direction: NDArray[np.intp]
     sides: Positions  # Rows of the two basins.
+
+
+def lasting_basins(field: Field, epsilon: float, threads: ThreadBudget) -> Positions:
+    """Of each voxel of a dense field, numbered from 1."""
+    swept = sweep(field, -1, threads)
+    root = cancel(swept, epsilon).root
+    swept.coarsen(root, threads)
+    basin = swept.basin.reshape(field.shape)[(slice(1, -1),) * len(field.shape)]
+    numbers = np.unique(root, return_inverse=True)[1].astype(np.int32)
+    for part in np.array_split(basin, math.ceil(basin.size / _VOXELS_AT_ONCE)):
+        part[...] = numbers[part]
+    return basin
 
 
 def watershed(field: Field, epsilon: float, threads: ThreadBudget) -> Watershed:

@@ -23,11 +23,11 @@ from pathlib import Path
 from nnunet_dmt._support.atomic import clear_leftovers
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.locks import try_lock
-from nnunet_dmt.cases import LEDGER_FOLDER, UNEDITED_FOLDER, Case
+from nnunet_dmt.cases import CELLS_FOLDER, LEDGER_FOLDER, UNEDITED_FOLDER, Case
 
 SECONDS_BETWEEN_ATTEMPTS = 0.1
 MARKUPS_FOLDER, CENTRELINES_FOLDER = "suspects", "centrelines"
-SUBFOLDERS = (MARKUPS_FOLDER, CENTRELINES_FOLDER, UNEDITED_FOLDER)
+SUBFOLDERS = (MARKUPS_FOLDER, CENTRELINES_FOLDER, UNEDITED_FOLDER, CELLS_FOLDER)
 RESULT, BRANCHES = ".result", ".branches"
 
 

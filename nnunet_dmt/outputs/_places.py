@@ -11,8 +11,14 @@ from nnunet_dmt.inference import CaseResult, OutputLabels
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.reports import EditMap, EditRecord, Suspect
 
-_ADDITIONS_FIRST = ("bridge", "wall", "filling", "removal", "threshold")
-_SUSPECT_KINDS = {"bridge": "break", "wall": "pinhole", "filling": "pinhole", "removal": "island"}
+_ADDITIONS_FIRST = ("bridge", "wall", "filling", "removal", "threshold", "merge")
+_SUSPECT_KINDS = {
+    "bridge": "break",
+    "wall": "pinhole",
+    "filling": "pinhole",
+    "removal": "island",
+    "merge": "split",
+}
 
 
 def edit_records(result: CaseResult, grid: Grid, edits: Sequence[Edit]) -> list[EditRecord]:
@@ -25,7 +31,11 @@ def edit_records(result: CaseResult, grid: Grid, edits: Sequence[Edit]) -> list[
         )
         for edit in result.placed_on_input(edits)
     ]
-    return sorted(records, key=lambda edit: (_ADDITIONS_FIRST.index(edit.kind), -edit.length))
+    return sorted(records, key=lambda edit: (_ADDITIONS_FIRST.index(edit.kind), -_weight(edit)))
+
+
+def _weight(edit: EditRecord) -> float:
+    return edit.voxels * (1 - (edit.chance or 0)) if edit.kind == "merge" else edit.length
 
 
 def suspect_records(result: CaseResult, grid: Grid, suspects: Sequence[Edit]) -> list[Suspect]:

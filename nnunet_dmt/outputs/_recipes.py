@@ -14,7 +14,7 @@ from nnunet_dmt.outputs._request import OutputRequest
 from nnunet_dmt.quality import SPECK_SIZE
 
 _OF_THE_NETWORK = ("folds", "mirror", "step_size", "backend", "device", "precision", "read_")
-_OF_THE_EDITS = ("reconnect", "postprocess", "locked", "longest_bridges")
+_OF_THE_EDITS = ("reconnect", "postprocess", "locked", "longest_bridges", "cells")
 
 
 class Recipe:
@@ -42,7 +42,9 @@ class Recipe:
             return {key: value for key, value in variant.items() if key.startswith(keys)}
 
         # A bundle that was only fitted again has the same network.
-        model = bundle.manifest.model.model_dump_json(exclude={"decoding", "postprocessing"})
+        model = bundle.manifest.model.model_dump_json(
+            exclude={"decoding", "postprocessing", "cells"}
+        )
         self.networks = [digest_of([model, only(each, _OF_THE_NETWORK)]) for each in self._variants]
         self.labels = digest_of(
             [bundle.fingerprint, only(settings, _OF_THE_NETWORK + _OF_THE_EDITS)]
@@ -93,7 +95,7 @@ class Recipe:
         defaults = dict.fromkeys(model.classes, "defaults")
         choices: list[JSONObject] = [{}, {"reconnect": fitted}, {"reconnect": defaults}]
         for settings, edits in product(self._variants, choices):
-            rules = ("reconnect", "locked", "longest_bridges")
+            rules = ("reconnect", "locked", "longest_bridges", "cells")
             plain = {key: value for key, value in settings.items() if key not in rules}
             yield plain | edits | {"speck_size": speck_size}
         yield from self._variants

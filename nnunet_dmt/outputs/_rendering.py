@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from nnunet_dmt._support.atomic import write_text
 from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.timing import Timings, timed
@@ -19,7 +20,10 @@ from nnunet_dmt.outputs._places import edit_map, edit_records, mending_of, suspe
 from nnunet_dmt.outputs._request import OutputRequest
 from nnunet_dmt.outputs._store import save_result
 from nnunet_dmt.reports import (
+    CellFacts,
     PredictedCase,
+    cell_pictures,
+    cell_table,
     close_ups,
     component_pictures,
     edit_pictures,
@@ -56,6 +60,13 @@ class Rendering:
         if unedited is not None:
             record.edits = edit_records(result, grid, in_box.edits)
             record.mending = mending_of(result)
+        if result.cells:
+            merges = [edit for edit in result.cells.edits if edit.is_applied]
+            record.edits = edit_records(result, grid, [*in_box.edits, *merges])
+            suspects += (edit for edit in result.cells.edits if not edit.is_applied)
+            suspects.sort(key=lambda edit: -edit.score)
+            with timed(self.timings, "write"):
+                self._cells(result, record)
         if request.suspects:
             record.suspects = suspect_records(result, grid, suspects)
         if request.suspects or record.edits is not None:
@@ -68,6 +79,7 @@ class Rendering:
                 if unedited is not None and record.edits:
                     edited = edit_map(result, unedited, in_box.edits)
                     record.edit_pictures = edit_pictures(image, labels, edited, classes)
+                if record.edits:
                     record.edit_close_ups = close_ups(image, labels, classes, record.edits, edited)
                 record.close_ups = close_ups(image, labels, classes, record.suspects or (), edited)
         record.timings = {stage: round(seconds, 4) for stage, seconds in self.timings.items()}
@@ -100,7 +112,7 @@ class Rendering:
             **dict(measured),
         )
         grid = grid_of_labels(image, output)
-        if self.request.pictures:
+        if self.request.pictures and not result.cells:
             with timed(self.timings, "pictures"):
                 record.pictures = component_pictures(
                     image, labels, checks.classes, checks.connectivity
@@ -113,6 +125,20 @@ class Rendering:
                     shown = labels != result.values[0]
                     record.centreline_pictures = radius_pictures(image, shown, traced, image)
         return record, grid
+
+    def _cells(self, result: CaseResult, record: PredictedCase) -> None:
+        ids, names = result.cells_on_input(), self.request.outputs(self.job.case)
+        assert ids is not None
+        (file := self.job.workspace / names["cells"]).parent.mkdir(exist_ok=True)
+        notes = write_labels(ids, self.image, file)
+        record.warnings += [note for note in notes if note not in record.warnings]
+        table = cell_table(ids, grid_of_labels(self.image, file.name))
+        write_text(self.job.workspace / names["cell table"], table)
+        record.cells = CellFacts(
+            count=table.count("\n") - 1, output=names["cells"], table=names["cell table"]
+        )
+        if self.request.pictures:
+            record.cell_pictures = cell_pictures(self.image, ids)
 
     def _write_labels(
         self, labels: OutputLabels, folder: Path, title: str, warnings: list[str]
@@ -132,12 +158,13 @@ class Rendering:
     ) -> tuple[dict[str, Signs] | None, list[Edit]]:
         """Each class's signs of risk, and the suspects. The result is stored with those."""
         request, signs, found = self.request, None, []
+        membranes = result.plan.cells and result.plan.cells.membranes
         unlocked = replace(result, plan=DecodingPlan())  # A rule forbids edits, and not doubts.
 
         def examine(name: str) -> tuple[Signs | None, list[Edit]]:
             class_map, is_wanted = (
                 unlocked.class_map(name),
-                request.suspects and name not in result.decoded,
+                request.suspects and name not in result.decoded and name != membranes,
             )
             return Signs.of(class_map), find_suspects(class_map) if is_wanted else []
 

@@ -3,11 +3,13 @@
 from dataclasses import KW_ONLY, asdict, dataclass
 
 from nnunet_dmt._support.types import JSONObject
-from nnunet_dmt.cases import UNEDITED_FOLDER, Case, output_name
+from nnunet_dmt.cases import CELLS_FOLDER, UNEDITED_FOLDER, Case, output_name
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.outputs._folder import CENTRELINES_FOLDER, MARKUPS_FOLDER
 from nnunet_dmt.quality import Checks
 from nnunet_dmt.reports import CENTRELINE_ENDINGS
+
+_FOR_MANY_IDS = {".png": ".tif", ".bmp": ".tif", ".gif": ".tif", ".dcm": ".nii.gz"}
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class OutputRequest:
             names["probabilities"] = f"{case.name}.npz"
         names["markups"] = f"{MARKUPS_FOLDER}/{case.name}.mrk.json"
         names["unedited"] = f"{UNEDITED_FOLDER}/{names['labels']}"
+        stem, ending = f"{CELLS_FOLDER}/{case.name}", names["labels"].removeprefix(case.name)
+        names |= {"cells": stem + _FOR_MANY_IDS.get(ending, ending), "cell table": f"{stem}.csv"}
         for ending in CENTRELINE_ENDINGS if self.centrelines else ():
             names[ending] = centreline_file(case.name, ending)
         return names

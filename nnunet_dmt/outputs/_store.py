@@ -7,6 +7,7 @@ sorted by their place in the number, which packs far better, and is then in gzip
     likelihood/N/runs   int64: for the Nth class, the steps from one end of a run to the next
     likelihood/N/odds   float16
     edits               int64: likewise, the runs of all edits
+    cells               int32, if there are any: the parts that the edits of kind "merge" join
 """
 
 import json
@@ -27,7 +28,7 @@ from nnunet_dmt._support.documents import MAX_DOCUMENT_BYTES
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.runs import positions_in, runs_of
 from nnunet_dmt._support.types import Integers
-from nnunet_dmt.decoding import NO_VOXELS, Edit, LabelScheme, SparseMargins
+from nnunet_dmt.decoding import NO_VOXELS, Cells, Edit, LabelScheme, SparseMargins
 from nnunet_dmt.images import Grid, require_room
 from nnunet_dmt.inference import CaseResult, DecodingPlan, Placement
 
@@ -68,11 +69,13 @@ class _Header:
 
 
 def save_result(result: CaseResult, origin: Origin, path: Path) -> None:
-    placement, edit_runs = result.placement, [runs_of(edit.indices) for edit in result.edits]
+    edits = (*result.edits, *(result.cells.edits if result.cells else ()))
+    placement, edit_runs = result.placement, [runs_of(edit.indices) for edit in edits]
     arrays: dict[str, NDArray[Any]] = {"labels": result.labels, "edits": _steps(edit_runs)}
     for number, name in enumerate(result.scheme.classes):
         runs, odds = result.likelihood[name]
         arrays |= {f"likelihood/{number}/runs": _steps([runs]), f"likelihood/{number}/odds": odds}
+    arrays |= {"cells": result.cells.parts} if result.cells else {}
     plan = result.plan
     header = {
         "format": FORMAT,
@@ -88,7 +91,7 @@ def save_result(result: CaseResult, origin: Origin, path: Path) -> None:
         "plan": vars(plan) | {"locked": sorted(plan.locked)},
         "edits": [
             vars(edit) | {"indices": None, "runs": len(runs)}
-            for edit, runs in zip(result.edits, edit_runs, strict=True)
+            for edit, runs in zip(edits, edit_runs, strict=True)
         ],
         "lengths": {name: array.size for name, array in arrays.items()},
     }
@@ -130,6 +133,12 @@ def load_result(path: Path) -> CaseResult:
             stored |= {key: tuple(stored[key]) for key in ("voxel", "rests_on")}
             stored["indices"] = positions_in(own)
             edits.append(Edit(**stored))
+        cells = None
+        if "cells" in header.lengths:
+            parts = array("cells", "<i4").reshape(labels.shape)
+            if not 0 <= parts.min() <= parts.max() <= parts.size:
+                raise ValueError("a cell has an impossible number")
+            cells = Cells(parts, tuple(edit for edit in edits if edit.kind == "merge"))
         grid = Grid(**{key: _from_json(key, value) for key, value in header.grid.items()})
         box = tuple(slice(*ends) for ends in header.box)
         return CaseResult(
@@ -143,7 +152,8 @@ def load_result(path: Path) -> CaseResult:
             header.warnings,
             header.plan,
             header.decoded,
-            tuple(edits),
+            tuple(edit for edit in edits if edit.kind != "merge"),
+            cells,
         )
 
 

@@ -6,6 +6,7 @@ from nnunet_dmt.quality._distrust import model_notices
 from nnunet_dmt.quality._evaluate import evaluate
 from nnunet_dmt.quality._expectations import Expectations, measure_expectations
 from nnunet_dmt.quality._measure import SPECK_SIZE, measure_label_file
+from nnunet_dmt.quality._parting import LEAST_CHANCES, choose_parting, try_partings
 from nnunet_dmt.quality._rules import Rules, read_rules
 from nnunet_dmt.quality._selection import (
     Trial,
@@ -17,6 +18,7 @@ from nnunet_dmt.quality._selection import (
 )
 
 __all__ = [
+    "LEAST_CHANCES",
     "SPECK_SIZE",
     "Checks",
     "Expectations",
@@ -25,6 +27,7 @@ __all__ = [
     "auc_for_the_worst_quarter",
     "candidates",
     "choose_decoding",
+    "choose_parting",
     "evaluate",
     "measure_expectations",
     "measure_label_file",
@@ -33,4 +36,5 @@ __all__ = [
     "read_rules",
     "settle_classes",
     "try_decodings",
+    "try_partings",
 ]

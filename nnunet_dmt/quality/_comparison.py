@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from statistics import fmean, stdev
 from typing import Any, Literal
 
-from nnunet_dmt.reports import ClassScores, Comparison, Difference, ScoredCase
+from nnunet_dmt.reports import CellScores, ClassScores, Comparison, Difference, ScoredCase
 
 _OVERLAP = ("dice", "cldice", "accuracy", "adapted_rand")
 _ERRORS = ("voi", "betti_error", "patch_betti_error", "betti_matching_error")
 _JOINED = ("connected_recall", "correct_routes", "branches_detected")
 _MISJOINED = ("shortcuts", "voi_split", "voi_merge", "voi_sum")
-_HIGHER_IS_BETTER = (*_OVERLAP, *_JOINED, "centreline_precision")
+_FOLLOWED = ("centreline_precision", "length_recall", "length_precision")
+_HIGHER_IS_BETTER = (*_OVERLAP, *_JOINED, *_FOLLOWED)
 _CONFIDENCE = 0.95
 
 
-def summarise(cases: Sequence[ScoredCase]) -> dict[str, ClassScores]:
+def summarise(cases: Sequence[ScoredCase]) -> dict[str, ClassScores | CellScores]:
     """Per class, the mean of each score over the cases that have it.
 
     A class that is in no mask at all keeps the Dice and clDice of its cases, 1.
@@ -24,7 +26,8 @@ def summarise(cases: Sequence[ScoredCase]) -> dict[str, ClassScores]:
     summary = {}
     for name in cases[0].classes if cases else ():
         means: dict[str, Any] = {}
-        for score in ClassScores.model_fields:
+        record = type(cases[0].classes[name])
+        for score in record.model_fields:
             values = [case.classes[name].for_means(score) for case in cases]
             values = [value for value in values if value is not None]
             if not values:
@@ -32,7 +35,7 @@ def summarise(cases: Sequence[ScoredCase]) -> dict[str, ClassScores]:
                 continue
             by_dimension = {dimension: fmean(part) for dimension, part in _series(values)}
             means[score] = by_dimension.get(None, list(by_dimension.values()))
-        summary[name] = ClassScores(**means)
+        summary[name] = record(**means)
     return summary
 
 
@@ -42,9 +45,9 @@ def compare(cases: Sequence[ScoredCase], baseline: Sequence[ScoredCase], path: s
     pairs = [(case.classes, others[case.case]) for case in cases if case.case in others]
     rows = []
     # The rows of connectivity come last, for readers that know the others by position.
-    groups = (_OVERLAP + _ERRORS, _JOINED + _MISJOINED, ("centreline_precision",))
+    groups = (_OVERLAP + _ERRORS, _JOINED + _MISJOINED, (*_FOLLOWED, "cremi_score"))
     for scores, name in product(groups, pairs[0][0] if pairs else ()):
-        for score in scores:
+        for score in filter(partial(hasattr, pairs[0][0][name]), scores):
             # A pair counts if either side does, so that a false find in an empty case costs.
             both = [(own[name], other[name]) for own, other in pairs]
             both = [p for p in both if any(side.for_means(score) is not None for side in p)]

@@ -1,50 +1,45 @@
 """Scoring folders of predictions against labels."""
 
-from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import GivenClasses, JSONObject, PathLike
 from nnunet_dmt.cases import (
+    CELLS_FOLDER,
+    LEDGER_FOLDER,
     Case,
-    Legend,
     PairingRules,
-    SharedScale,
     find_cases,
     find_pairs,
-    is_outlines,
-    labels_on,
     match_cases,
-    read_case,
-    read_labels,
-    unheeded,
 )
-from nnunet_dmt.images import Image, ReadOptions, onto_grid, require_same_grid
-from nnunet_dmt.metrics import ClassBoxes, Connectivity, class_mask, score_masks
+from nnunet_dmt.images import ReadOptions
+from nnunet_dmt.metrics import Connectivity, score_masks
 from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.quality._comparison import compare, summarise
-from nnunet_dmt.quality._measure import describe_grid, spatial, spatial_spacing
+from nnunet_dmt.quality._lengths import parse_tolerance
 from nnunet_dmt.quality._provenance import namesakes, provenance_notices
+from nnunet_dmt.quality._scoring_cells import CellScorer
+from nnunet_dmt.quality._scoring_masks import (
+    Job,
+    MaskScorer,
+    Pair,
+    instance_notices,
+    left_out,
+    survey,
+)
 from nnunet_dmt.reports import (
-    ClassScores,
     Evaluation,
     EvaluationSettings,
     ScoredCase,
     UnfinishedCase,
     counted,
-    error_pictures,
     report_as_json,
     write_report,
 )
-
-Pair = tuple[Case, Case]  # A prediction and its label.
 
 
 def evaluate(
@@ -54,6 +49,9 @@ def evaluate(
     output: PathLike | None = None,
     classes: GivenClasses | None = None,
     ignore_label: int | None = None,
+    instances: bool = False,
+    slices: bool = False,
+    tolerance: float | str | None = None,
     baseline: PathLike | None = None,
     images: PathLike | None = None,
     only_predicted: bool = False,
@@ -72,10 +70,13 @@ def evaluate(
 
     Args:
         predictions: A folder of segmentations, or one file.
-        labels: The same for the reference. Files pair by name.
+        labels: The same for the reference, which may be SWC tracings. Files pair by name.
         output: The folder for `evaluation.json`, `.csv` and `.html`. With None, nothing is written.
         classes: The values, or the segments' names, of each class; by default they are inferred.
         ignore_label: A value in the labels that marks voxels to leave out.
+        instances: Both have an id for each cell. The scores are then those of the class "cells".
+        slices: Score such cells slice by slice.
+        tolerance: How far a centreline may lie from a tracing: voxels, or text such as "2um".
         baseline: Other predictions of the same cases, to compare with case by case.
         images: The source images, for the backdrop of the pictures.
         only_predicted: Pass over labels that have no prediction, which otherwise fail.
@@ -98,45 +99,68 @@ def evaluate(
     score_masks(
         [[0]], [[0]], connectivity=connectivity, patch_size=patch_size, patches=patches, seed=seed
     )
+    if tolerance is not None:
+        parse_tolerance(tolerance)
+    if (instances and classes) or (slices and not instances):
+        raise DMTError("--slices goes with --instances, and --class does not.")
+    if instances:
+        predictions, baseline = _cells_in(predictions), baseline and _cells_in(Path(baseline))
 
     rules = PairingRules.for_classes(classes)._replace(label_suffix=label_suffix)
 
-    ambiguous: dict[Case, str] = {}
+    ambiguous: dict[Case, str] = {}  # Predictions that may be another patient's, and why.
+    unpaired: dict[Path, list[Case]] = {}
 
     def pair(folder: PathLike) -> list[Pair]:
         matches = find_pairs(Path(folder), labels, rules, options, skip_unpaired=True)
         found = [*(prediction for prediction, _ in matches.pairs), *matches.lone_images]
         ambiguous.update(namesakes(found, matches.pairs))
+        unpaired.setdefault(Path(folder), matches.lone_labels)
         return matches.pairs
 
     pairs = pair(predictions)
     # The baseline's cases go by the names of the predictions that share their labels.
     names = {label.files: prediction.name for prediction, label in pairs}
     rivals = [p for p in pair(baseline) if p[1].files in names] if baseline else []
-    legends, numbers = _survey(pairs + rivals, options)
-    scale = settle_classes(predictions, legends, classes, ignore_label)
-    notices = scale.notes
     settings = EvaluationSettings(
         predictions=str(predictions),
         labels=str(labels),
-        classes=scale.classes or {},
+        classes={},
         ignore_label=ignore_label,
         connectivity=connectivity,
         patch_size=patch_size,
         patches=patches,
         seed=seed,
+        instances=instances or None,
+        slices=slices or None,
+        tolerance=tolerance,
     )
-    scorer = _Scorer(settings, options, scale, numbers, ambiguous)
+    notices: list[str] = []
+    scorer: CellScorer | MaskScorer = CellScorer(settings, options)
+    if not instances:
+        legends, numbers = survey(pairs + rivals, options)
+        scale = settle_classes(predictions, legends, classes, ignore_label)
+        settings.classes, notices = scale.classes or {}, scale.notes
+        notices += () if classes else instance_notices(legends)
+        scorer = MaskScorer(settings, options, scale, numbers)
+
+    def score(job: Job) -> ScoredCase | UnfinishedCase:
+        if job.prediction in ambiguous:
+            return UnfinishedCase.because(job.name, ambiguous[job.prediction])
+        try:
+            return scorer.score(job)
+        except (DMTError, OSError, MemoryError) as error:
+            return UnfinishedCase.because(job.name, error)
 
     backdrops = {}
     if images is not None:
         matches = match_cases(find_cases(Path(images), None, options), [p for p, _ in pairs])
         backdrops = {prediction: image for image, prediction in matches.pairs}
-    jobs = [_Job(p.name, p, label, output is not None, backdrops.get(p)) for p, label in pairs]
-    jobs += [_Job(names[label.files], p, label) for p, label in rivals]
+    jobs = [Job(p.name, p, label, output is not None, backdrops.get(p)) for p, label in pairs]
+    jobs += [Job(names[label.files], p, label) for p, label in rivals]
     records = []
     with ThreadPoolExecutor(threads) as pool:
-        for record in pool.map(scorer.score, jobs):
+        for record in pool.map(score, jobs):
             records.append(record)
             if progress:
                 progress(len(records), len(jobs))
@@ -150,13 +174,15 @@ def evaluate(
                 f"{predictions} has no prediction for this label. Predict it, or pass over such "
                 "labels with --only-predicted."
             )
-            lone = _unpaired(labels, [label for _, label in pairs], options, label_suffix)
+            lone = [label.name for label in unpaired[predictions]]
+            if pairs[0][1].kind != "tracings":
+                lone = _unpaired(labels, [label for _, label in pairs], options, label_suffix)
             cases += [UnfinishedCase.because(name, cause) for name in lone]
 
     scored, rivals_scored = (
         [case for case in group if isinstance(case, ScoredCase)] for group in (cases, rival_cases)
     )
-    notices += _empty_cases(scored)
+    notices += left_out(scored)
     for folder, paired in ((predictions, pairs), (Path(baseline or ""), rivals)):
         notices += (
             provenance_notices(folder, [prediction for prediction, _ in paired]) if paired else []
@@ -177,128 +203,13 @@ def evaluate(
     return write_report(Path(output), "evaluation", report)
 
 
-class _Job(NamedTuple):
-    name: str
-    prediction: Case
-    label: Case
-    draw: bool = False
-    backdrop: Case | None = None
-
-
-def _survey(pairs: list[Pair], options: ReadOptions) -> tuple[list[Legend], dict[Pair, list[int]]]:
-    """What the files hold, and the places of each pair's two legends among those."""
-    legends: list[Legend] = []
-    places: dict[object, int] = {}
-    numbers = {}
-
-    def place_of(case: Case, legend: Legend) -> int:
-        # On the baseline's grid, the same label may have other values.
-        key = case, tuple(legend.counts.items())
-        if key not in places:
-            places[key] = len(legends)
-            legends.append(legend)
-        return places[key]
-
-    for pair in pairs:
-        with suppress(DMTError, OSError, MemoryError):  # It is reported when it is scored.
-            numbers[pair] = list(map(place_of, pair, map(Legend.of, _read_both(*pair, options))))
-    return legends, numbers
-
-
-@dataclass(frozen=True)
-class _Scorer:
-    settings: EvaluationSettings
-    options: ReadOptions
-    scale: SharedScale
-    numbers: dict[Pair, list[int]]  # Of the prediction and the label, among the scale's legends.
-    ambiguous: dict[Case, str]  # Predictions that may be another patient's, and why.
-
-    def score(self, job: _Job) -> ScoredCase | UnfinishedCase:
-        if job.prediction in self.ambiguous:
-            return UnfinishedCase.because(job.name, self.ambiguous[job.prediction])
-        try:
-            return self._score(job)
-        except (DMTError, OSError, MemoryError) as error:
-            return UnfinishedCase.because(job.name, error)
-
-    def _score(self, job: _Job) -> ScoredCase:
-        settings, (name, prediction, label, draw, backdrop) = self.settings, job
-        image, grid = _read_both(prediction, label, self.options)
-        if (numbers := self.numbers.get((prediction, label))) is None:
-            raise DMTError(f"{prediction.path} could not be read at first. Evaluate it again.")
-        predicted = self.scale.translated(numbers[0], image.array[0])
-        true = self.scale.translated(numbers[1], grid.array[0])
-        ignored = None if settings.ignore_label is None else true == settings.ignore_label
-        both = spatial(predicted, grid), spatial(true, grid)
-        boxes, scores = ClassBoxes(*both), {}
-        # Ignored voxels count for nothing, so none may lie beyond the crop.
-        extra = [] if settings.ignore_label is None else [settings.ignore_label]
-        for class_name, values in settings.classes.items():
-            crop = boxes.around([*values, *extra])
-            measured = score_masks(
-                class_mask(both[0][crop.box], values),
-                class_mask(both[1][crop.box], values),
-                spatial_spacing(grid),
-                connectivity=settings.connectivity,
-                ignore=None if ignored is None else spatial(ignored, grid)[crop.box],
-                crop=crop,
-                patch_size=settings.patch_size,
-                patches=settings.patches,
-                seed=settings.seed,
-            )
-            scores[class_name] = ClassScores(**vars(measured))
-        idle = set(unheeded(image, prediction, self.options))
-        idle &= set(unheeded(grid, label, self.options))
-        record = ScoredCase(
-            case=name,
-            warnings=list(dict.fromkeys([*image.notes, *grid.notes, *sorted(idle)])),
-            **dict(describe_grid(grid, settings.connectivity)),
-            classes=scores,
-        )
-        if draw:
-            source = None
-            try:
-                if backdrop:
-                    require_same_grid(source := read_case(backdrop, self.options), grid)
-            except DMTError as error:
-                source = None
-                record.warnings.append(f"The picture has no backdrop: {error}")
-            shown = predicted if ignored is None else np.where(ignored, true, predicted)
-            record.pictures = error_pictures(grid, shown, true, settings.classes, source)
-        return record
-
-
-def _read_both(prediction: Case, label: Case, options: ReadOptions) -> tuple[Image, Image]:
-    """On the prediction's grid, unless that is a crop of the label's or has only outlines."""
-    if is_outlines(prediction):
-        true = read_labels(label, options)
-        return labels_on(true, prediction, options), true
-    predicted = read_labels(prediction, options)
-    if label.kind == "structures" or is_outlines(label):
-        return predicted, labels_on(predicted, label, options)
-    true = read_labels(label, options)
-    if true.array.size > predicted.array.size and predicted.slice_offsets is None:
-        with suppress(DMTError):
-            return onto_grid(predicted, true), true
-    return predicted, onto_grid(true, predicted, by_shape=bool(options.use_image_grid))
-
-
-def _empty_cases(cases: list[ScoredCase]) -> list[str]:
-    empty = Counter(n for case in cases for n, scores in case.classes.items() if scores.is_empty)
-    partly = [f"{n} ({count} of {len(cases)})" for n, count in empty.items() if count < len(cases)]
-    absent = [name for name, count in empty.items() if count == len(cases)]
-    notices = []
-    if partly:
-        notices.append(
-            "Cases in which both masks are empty are left out of the mean Dice and clDice, as in "
-            f"nnU-Net: {', '.join(partly)}."
-        )
-    if absent:
-        notices.append(
-            f"Both masks are empty in every case for {', '.join(absent)}, so a mean Dice and "
-            "clDice of 1 say only that nothing false was found."
-        )
-    return notices
+def _cells_in(predictions: Path) -> Path:
+    """An output folder of `predict` has them in a subfolder."""
+    if not (predictions / LEDGER_FOLDER).is_dir():
+        return predictions
+    if not any((predictions / CELLS_FOLDER).glob("*")):
+        raise DMTError(f"{predictions} has no cells. Run predict again with --cells.")
+    return predictions / CELLS_FOLDER
 
 
 def _unpaired(

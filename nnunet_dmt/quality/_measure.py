@@ -46,7 +46,8 @@ def classes_by_value(values: Sequence[int], source: object) -> dict[str, tuple[i
     if len(values) > MAX_CLASSES:
         raise DMTError(
             f"{source} holds {len(values)} different values, and the limit is {MAX_CLASSES} "
-            "classes. If it really is a label image, choose classes with --class NAME=VALUE."
+            "classes. If it really is a label image, choose classes with --class NAME=VALUE; "
+            "cells are scored with `evaluate --instances`."
         )
     return {str(value): (value,) for value in values if value != 0}
 

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from nnunet_dmt._support.atomic import digest_of_file
-from nnunet_dmt.cases import LEDGER_FOLDER, NAME_SUFFIX_DIGITS, UNEDITED_FOLDER, Case
+from nnunet_dmt.cases import LEDGER_FOLDER, NAME_SUFFIX_DIGITS, Case, output_folder_above
 from nnunet_dmt.images.formats import listing
 from nnunet_dmt.reports import counted
 
@@ -29,8 +29,9 @@ class _Entry(BaseModel):
 
 
 def output_folder_of(predictions: Path) -> Path:
-    folder = (predictions if predictions.is_dir() else predictions.parent).absolute()
-    return folder.parent if folder.name == UNEDITED_FOLDER else folder
+    return output_folder_above(
+        (predictions if predictions.is_dir() else predictions.parent).absolute()
+    )
 
 
 def namesakes(predictions: Sequence[Case], pairs: Sequence[tuple[Case, Case]]) -> dict[Case, str]:

@@ -8,6 +8,7 @@ from nnunet_dmt.reports._branches import (
     read_branch_rows,
     write_branch_rows,
 )
+from nnunet_dmt.reports._cells import cell_error_pictures, cell_pictures, cell_table
 from nnunet_dmt.reports._curves import CENTRELINE_ENDINGS, write_centrelines
 from nnunet_dmt.reports._files import report_as_json, write_report
 from nnunet_dmt.reports._inspection import draw_inspection, structure_codes
@@ -21,6 +22,8 @@ from nnunet_dmt.reports._pictures import (
 from nnunet_dmt.reports._places import close_ups, markups
 from nnunet_dmt.reports._records import (
     CaseRecord,
+    CellFacts,
+    CellScores,
     CentrelineTotals,
     ClassCounts,
     ClassScores,
@@ -48,6 +51,8 @@ __all__ = [
     "BRANCHES_FILE",
     "CENTRELINE_ENDINGS",
     "CaseRecord",
+    "CellFacts",
+    "CellScores",
     "CentrelineTotals",
     "ClassCounts",
     "ClassScores",
@@ -71,6 +76,9 @@ __all__ = [
     "Suspect",
     "TracedClass",
     "UnfinishedCase",
+    "cell_error_pictures",
+    "cell_pictures",
+    "cell_table",
     "close_ups",
     "component_pictures",
     "counted",

@@ -42,6 +42,8 @@ def _table(report: Report) -> str:
                 if totals := (case.centrelines or {}).get(name):
                     row |= totals.model_dump(include={"length", "branches", "ends"})
                     row["unit"] = case.length_unit
+                if case.cells:
+                    row["cells"] = case.cells.count
                 if case.edits is not None:
                     row["edits"] = sum(edit.class_name == name for edit in case.edits)
             rows.append(row)

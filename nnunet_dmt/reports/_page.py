@@ -6,9 +6,17 @@ from statistics import fmean
 from typing import NamedTuple
 
 from nnunet_dmt._support.colours import DISTINCT_COLOURS
+from nnunet_dmt.reports._cells import CELL_ERROR_COLOURS
 from nnunet_dmt.reports._pictures import EDIT_COLOURS, ERROR_COLOURS
 from nnunet_dmt.reports._places import CLOSE_UPS, SUSPECT_KINDS
-from nnunet_dmt.reports._records import GridFacts, PredictedCase, Report, ScoredCase, UnfinishedCase
+from nnunet_dmt.reports._records import (
+    CellScores,
+    GridFacts,
+    PredictedCase,
+    Report,
+    ScoredCase,
+    UnfinishedCase,
+)
 from nnunet_dmt.reports._wording import TITLES, feature_names, millimetres, show
 
 _URGENCY = {"failed": 0, "flagged": 1, "ok": 2}
@@ -41,7 +49,10 @@ def render_page(report: Report) -> str:
     ndim = max((len(case.shape) for case in grids), default=0)
     features = list(enumerate(feature_names(ndim)))
     evaluation = report.kind == "evaluation"
-    if evaluation:
+    of_cells = report.kind == "evaluation" and bool(report.settings.instances)
+    if of_cells:
+        columns = [_Column(TITLES[key], key) for key in CellScores.model_fields]
+    elif evaluation:
         scores = (
             "dice",
             "cldice",
@@ -68,6 +79,7 @@ def render_page(report: Report) -> str:
         report=report,
         cases=cases,
         evaluation=evaluation,
+        of_cells=of_cells,
         columns=columns,
         features=feature_names(ndim),
         titles=TITLES,
@@ -77,7 +89,8 @@ def render_page(report: Report) -> str:
         tally=Counter(case.status for case in cases),
         connectivities=dict.fromkeys(case.connectivity for case in grids),
         component_colours=DISTINCT_COLOURS,
-        error_colours=ERROR_COLOURS,
+        error_colours=CELL_ERROR_COLOURS if of_cells else ERROR_COLOURS,
         edit_colours=EDIT_COLOURS,
-        reconnected=any(getattr(case, "edits", None) is not None for case in cases),
+        reconnected=any(getattr(case, "unedited", None) for case in cases),
+        parted=any(getattr(case, "cells", None) for case in cases),
     )

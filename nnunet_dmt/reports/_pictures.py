@@ -184,11 +184,20 @@ def _blends(colours: tuple[str, ...]) -> NDArray[np.uint8]:
 
 
 def draw_views(
-    grid: Image, views: Sequence[NDArray[Any]], colours: Sequence[str], backdrop: Image | None
+    grid: Image,
+    views: Sequence[NDArray[Any]],
+    colours: Sequence[str],
+    backdrop: Image | None,
+    planes: Sequence[int] = (),
 ) -> list[Picture]:
+    """`views` are projections, unless `planes` gives the index of each."""
     pictures, orientation = [], grid.orientation
     for axis, codes in enumerate(views[: 1 if grid.is_plane else 3]):
-        grey = backdrop_of(backdrop, axis) if backdrop else np.zeros(codes.shape)
+        grey = (
+            backdrop_of(backdrop, axis, *planes[axis : axis + 1])
+            if backdrop
+            else np.zeros(codes.shape)
+        )
         down, across = (a for a in range(3) if a != axis)
         caption = f"Along {'zyx'[axis]}: {'zyx'[across]} to the right, {'zyx'[down]} downwards"
         if orientation:
@@ -204,13 +213,17 @@ def draw_views(
     return pictures
 
 
-def backdrop_of(image: Image, axis: int) -> NDArray[np.floating]:
-    """The mean along an axis, of the first channel or of a colour plane's three, from 0 to 1."""
+def backdrop_of(image: Image, axis: int, plane: int | None = None) -> NDArray[np.floating]:
+    """The mean along an axis, of the first channel or of a colour plane's three, from 0 to 1.
+
+    With `plane`, only that one counts.
+    """
     if image.is_plane and len(image.array) == 3:
         mean = image.array[:, 0].mean(axis=0, dtype=np.float32)
     else:
         step = math.ceil(image.array.shape[axis + 1] / _BACKDROP_SLICES)
-        slices = image.array[0][(slice(None),) * axis + (slice(None, None, step),)]
+        chosen = slice(None, None, step) if plane is None else slice(plane, plane + 1)
+        slices = image.array[0][(slice(None),) * axis + (chosen,)]
         mean = slices.mean(axis=axis, dtype=np.float32)
     mean = np.nan_to_num(mean)
     sample = np.sort(mean[:: len(mean) // 64 + 1, :: mean.shape[1] // 64 + 1], axis=None)

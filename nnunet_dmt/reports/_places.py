@@ -16,6 +16,7 @@ SUSPECT_KINDS = {
     "bridge": "possible false bridge",  # Only in the records of version 0.1.
     "pinhole": "pinhole",
     "island": "faint island",
+    "split": "perhaps one cell",
 }
 CLOSE_UPS = 6
 _RADIUS, _SLAB, _SHOWN_PIXELS = 20, 2, 164
@@ -64,7 +65,7 @@ def close_ups(
 ) -> list[Picture]:
     """The first places, seen along the coarsest axis through a few slices.
 
-    Suspects are ringed. With `edited`, what was added and removed has its own colours.
+    Suspects and merges are ringed. With `edited`, what was added and removed has its own colours.
     """
     axis = int(np.argmax(image.spacing))
     down, across = (size for a, size in enumerate(image.spacing) if a != axis)
@@ -87,7 +88,7 @@ def close_ups(
         own = labels[*box]
         maps = (part[*box] for part in edited) if edited else (own, np.zeros(own.shape, np.bool_))
         codes[window] = edit_codes(own, EditMap(*maps), classes[place.class_name]).max(axis)
-        if isinstance(place, Suspect):
+        if isinstance(place, Suspect) or place.kind == "merge":
             codes[_RING] = len(colours)
         pictures.append(picture(canvas, codes, colours, down / across, place.kind, _SHOWN_PIXELS))
     return pictures

@@ -14,6 +14,7 @@ from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.decoding import EditKind, Mending, Signs
 
 Number = int | float
+_NO_REGIONS = "Null if the label parts no regions."
 
 
 def about(description: str, **options: Any) -> Any:
@@ -56,7 +57,7 @@ class Suspect(Record):
     id: str | None = if_any("The same for the same change. Cases of release 0.2 have none.")
     rests_on: list[str] | None = if_any("The ids of the edits that it depends on.")
     rank: int = about("From 1, the likeliest fault first.")
-    kind: str = about("break, pinhole or island.")
+    kind: str = about("break, pinhole, island, or split: two cells that may be one.")
     class_name: str = about("The class's name.", alias="class")
     score: float = about("From 0 to 1: how much it deserves a look.")
     chance: float | None = if_any("From 0 to 1, that mending it would be right.")
@@ -69,7 +70,7 @@ class Suspect(Record):
 
 
 class EditRecord(Record):
-    """One thing that reconnecting changed."""
+    """One thing that reconnecting changed, or a doubtful merge of two regions into one cell."""
 
     id: str | None = if_any("The same for the same change. Cases of release 0.2 have none.")
     rests_on: list[str] | None = if_any("The ids of the edits that it depends on.")
@@ -80,7 +81,9 @@ class EditRecord(Record):
     chance: float | None = if_any(
         "From 0 to 1, that it is right. Thresholds and fillings have none."
     )
-    voxels: int = about("How many were added, or if negative, removed.")
+    voxels: int = about(
+        "How many were added, or if negative, removed; of a merge, the smaller side's."
+    )
     voxel_zyx: list[int] = about("Where that likelihood is, as indices into the input.")
     world_ras: list[float] = about("In the case's unit of length, and within its segmentation.")
 
@@ -101,6 +104,12 @@ class CentrelineTotals(Record):
     junctions: int
     components: int = about("Without specks.")
     loops: int = about("Without those around pinholes.")
+
+
+class CellFacts(Record):
+    count: int
+    output: str = about("Their ids, within the output folder.")
+    table: str = about("Each one's size, place and neighbours, likewise.")
 
 
 class Intensities(Record):
@@ -167,18 +176,24 @@ class PredictedCase(Measurements, _Case):
     output: str = about("The segmentation, within the output folder.")
     corrected: list[str] | None = if_any("Outputs that someone has changed since.")
     suspects: list[Suspect] | None = about("Null with --no-suspects.", default=None)
-    edits: list[EditRecord] | None = if_any("If reconnecting: the longest additions first.")
+    edits: list[EditRecord] | None = if_any(
+        "If reconnecting or parting cells: the weightiest first."
+    )
     unedited: str | None = if_any("The segmentation without the edits, within the output folder.")
     mending: dict[str, Mending] | None = if_any("By reconnected class.")
     signs: dict[str, Signs] | None = if_any("By class, what the risk is worked out from.")
     centrelines: dict[str, CentrelineTotals] | None = if_any("By class, with --centrelines.")
-    risk: float | None = about("From 0 to 1; it ranks the cases.", default=None)
+    cells: CellFacts | None = if_any("If they were parted.")
+    risk: float | None = about(
+        "From 0 to 1; high for images unlike those of validation.", default=None
+    )
     timings: dict[str, float] = about("Seconds by stage.", default={})
     pictures: Pictures = None
     close_ups: Pictures = None
     edit_pictures: Pictures = None
     edit_close_ups: Pictures = None
     centreline_pictures: Pictures = None
+    cell_pictures: Pictures = None
 
 
 CaseRecord = Annotated[PredictedCase | UnfinishedCase, Field(discriminator="status")]
@@ -221,8 +236,8 @@ class ClassScores(Record):
     accuracy: float
     dice: float
     cldice: float
-    adapted_rand: float
-    voi: float = about("With the predicted structure as one more region.")
+    adapted_rand: float | None = about(_NO_REGIONS)
+    voi: float | None = about(f"With the predicted structure as one more region. {_NO_REGIONS}")
     betti: list[Number]
     betti_label: list[Number]
     betti_error: list[Number]
@@ -232,10 +247,12 @@ class ClassScores(Record):
     correct_routes: float | None = about("Null if the label has no route.", default=None)
     shortcuts: float | None = about("Null if the label has no route.", default=None)
     branches_detected: float | None = about("Null if the label has no branch.", default=None)
-    voi_split: float | None = about("Null without a label, or a region.", default=None)
-    voi_merge: float | None = about("Null without a label, or a region.", default=None)
+    voi_split: float | None = about(_NO_REGIONS, default=None)
+    voi_merge: float | None = about(_NO_REGIONS, default=None)
     voi_sum: float | None = about("Split plus merge; blind to thickness.", default=None)
     centreline_precision: float | None = about("Null without a label.", default=None)
+    length_recall: float | None = if_any("Against a tracing: its share near the centrelines.")
+    length_precision: float | None = if_any("The share of the centrelines near the tracing.")
 
     def for_means(self, score: str) -> Any:
         """The score, or None where means leave it out. As in nnU-Net, empty masks have no Dice."""
@@ -247,10 +264,25 @@ class ClassScores(Record):
         return not self.betti[0] and not self.betti_label[0]
 
 
+class CellScores(Record):
+    """With --instances, of one case or their means. Scores are null if the label has one cell."""
+
+    voi: float | None = about("Split plus merge, in bits.", default=None)
+    voi_split: float | None = None
+    voi_merge: float | None = None
+    adapted_rand: float | None = about("The F-score; 1 is perfect.", default=None)
+    cremi_score: float | None = about("The root of voi × (1 − adapted_rand).", default=None)
+    cells: Number
+    cells_label: Number
+
+    def for_means(self, score: str) -> Any:
+        return getattr(self, score)
+
+
 class ScoredCase(GridFacts, _Case):
     status: Literal["ok"] = "ok"
     warnings: list[str] = about("What had to be assumed.", default=[])
-    classes: dict[str, ClassScores]
+    classes: dict[str, ClassScores | CellScores]
     pictures: Pictures = None
 
 
@@ -282,6 +314,9 @@ class EvaluationSettings(Record):
     patch_size: int
     patches: int
     seed: int
+    instances: bool | None = if_any("The labels have an id for each cell.")
+    slices: bool | None = if_any("Cells were scored slice by slice.")
+    tolerance: float | str | None = if_any("Against tracings, if it was given.")
 
 
 class Evaluation(Record):
@@ -292,7 +327,9 @@ class Evaluation(Record):
     version: str = about("Of nnunet-dmt.", default_factory=lambda: __version__)
     settings: EvaluationSettings
     notices: list[str]
-    summary: dict[str, ClassScores] = about("By class, the means over the cases with each score.")
+    summary: dict[str, ClassScores | CellScores] = about(
+        "By class, the means over the cases with each score."
+    )
     comparison: Comparison | None = if_any("With --baseline.")
     cases: list[Annotated[ScoredCase | UnfinishedCase, Field(discriminator="status")]]
 

@@ -19,6 +19,8 @@ TITLES = {
     "correct_routes": "Correct routes",
     "shortcuts": "Shortcuts",
     "centreline_precision": "Centreline precision",
+    "length_recall": "Traced length found",
+    "length_precision": "Found length traced",
     "branches_detected": "Branches detected",
     "voi_split": "VOI split",
     "voi_merge": "VOI merge",
@@ -26,6 +28,9 @@ TITLES = {
     "accuracy": "Accuracy",
     "adapted_rand": "Adapted Rand",
     "voi": "VOI",
+    "cremi_score": "CREMI score",
+    "cells": "Cells",
+    "cells_label": "Cells in the label",
 }
 
 

@@ -7,6 +7,7 @@ from ._endings import (
     format_of,
     is_clutter,
     is_document,
+    is_tracing,
     listing,
     natural_key,
     stem_of,
@@ -14,6 +15,7 @@ from ._endings import (
 from ._files import read_file, write_file
 from ._nifti_viewer import viewer_affine
 from ._sidecar import read_sidecar
+from ._swc import Swc, read_swc
 from ._text_header import data_file
 from ._tiff import is_single_plane
 
@@ -22,16 +24,19 @@ __all__ = [
     "ENDINGS",
     "OUTPUT_FORMATS",
     "READABLE",
+    "Swc",
     "data_file",
     "ending_of",
     "format_of",
     "is_clutter",
     "is_document",
     "is_single_plane",
+    "is_tracing",
     "listing",
     "natural_key",
     "read_file",
     "read_sidecar",
+    "read_swc",
     "stem_of",
     "viewer_affine",
     "write_file",

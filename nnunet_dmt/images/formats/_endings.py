@@ -70,6 +70,11 @@ def is_document(path: Path) -> bool:
     return path.suffix.lower() in _DOCUMENTS or path.name.lower() in _BARE_DOCUMENTS
 
 
+def is_tracing(path: Path) -> bool:
+    """It is no image, so it only ever counts as a label."""
+    return path.suffix.lower() in (".swc", ".eswc")
+
+
 def natural_key(name: str) -> tuple[list[str | int], str]:
     """Sorts slice2 before slice10."""
     parts = re.split(r"(\d+)", name.casefold())

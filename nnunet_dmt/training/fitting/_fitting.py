@@ -13,6 +13,7 @@ from nnunet_dmt._support.documents import read_document, validate
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Classes, Progress
 from nnunet_dmt.cases import digest_of_text
+from nnunet_dmt.datasets import membranes_of
 from nnunet_dmt.decoding import (
     FIT_FILE,
     ClassFit,
@@ -26,11 +27,14 @@ from nnunet_dmt.decoding import (
 from nnunet_dmt.images import compact
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.quality import (
+    LEAST_CHANCES,
     Trial,
     auc_for_the_worst_quarter,
     candidates,
     choose_decoding,
+    choose_parting,
     try_decodings,
+    try_partings,
 )
 from nnunet_dmt.training.fitting._validation import Fold, ValidationCase, digest_of_weights
 from nnunet_dmt.training.planning import evenly_spread, foreground_classes
@@ -45,6 +49,7 @@ _POOR_DICE, _POOR_ROUTES, _POOR_VOI = 0.5, 0.5, 1.0
 class CaseTrials(BaseModel):
     signs: dict[str, Signs]
     trials: dict[str, list[Trial]]
+    partings: list[NamedScores] = []
 
 
 class FoldTrials(BaseModel):
@@ -54,6 +59,7 @@ class FoldTrials(BaseModel):
     weights: str
     recipe: str
     forms: dict[str, Form]
+    membranes: str | None = None  # The class that was drawn between the ids of cells.
     cases: dict[str, CaseTrials] = {}
 
 
@@ -65,21 +71,25 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
             "Train one of the folds 0 to 4 too, or predict with --reconnect."
         )
     path, classes = fold.folder / TRIALS_FILE, foreground_classes(fold.dataset_json)
-    tried = [candidates("tubes"), candidates("sheets")]
-    labels = {name: digest_of_file(file) for name, file in fold.label_files.items()}
+    tried = [candidates("tubes"), candidates("sheets"), LEAST_CHANCES]
+    files = (*fold.label_files.items(), *fold.ids_files.items())
+    labels = [(name, digest_of_file(file)) for name, file in files]
     recipe = repr([*tried, fold.mirror_axes, fold.step_size, fold.resampling, classes, labels])
     recipe, weights = digest_of_text(recipe), digest_of_weights(fold.network)
     names, done = evenly_spread(fold.cases(), most_cases), None
     with suppress(DMTError):
         done = validate(FoldTrials, read_document(path), path)
     if done is None or (done.weights, done.recipe) != (weights, recipe):
-        done = FoldTrials(weights=weights, recipe=recipe, forms=_forms(fold, classes))
+        membranes = membranes_of(fold.dataset_json)
+        forms = _forms(fold, classes) | ({membranes: "sheets"} if membranes else {})
+        done = FoldTrials(weights=weights, recipe=recipe, forms=forms, membranes=membranes)
     done.cases = {name: done.cases[name] for name in fold.cases() if name in done.cases}
     write_json(path, done.model_dump())
     thin = {name: form for name, form in done.forms.items() if form != "blobs"}
+    across = 0 if len(fold.configuration.patch_size) == 2 else None  # As `Predictor` has it.
     for number, name in enumerate(names, 1):
         if name not in done.cases:
-            done.cases[name] = try_on_case(fold.predicted(name), thin)
+            done.cases[name] = try_on_case(fold.predicted(name), thin, done.membranes, across)
             write_json(path, done.model_dump())
         if progress:
             progress(number, len(names))
@@ -109,18 +119,25 @@ def _forms(fold: Fold, classes: Classes) -> dict[str, Form]:
     }
 
 
-def try_on_case(case: ValidationCase, thin: Mapping[str, Form]) -> CaseTrials:
-    signs, trials = {}, {}
+def try_on_case(
+    case: ValidationCase,
+    thin: Mapping[str, Form],
+    membranes: str | None = None,
+    across: int | None = None,
+) -> CaseTrials:
+    signs, trials, partings = {}, {}, []
     for name, values in case.result.scheme.classes.items():
         class_map = case.result.class_map(name)
         if found := Signs.of(class_map):
             signs[name] = found
-        if form := thin.get(name):
+        if name == membranes:
+            partings = [] if case.ids is None else try_partings(class_map, case.ids, across)
+        elif form := thin.get(name):
             label = class_mask(case.label, values)
             trials[name] = try_decodings(
                 class_map, label, form, candidates(form), case.ignored, rough=True
             )
-    return CaseTrials(signs=signs, trials=trials)
+    return CaseTrials(signs=signs, trials=trials, partings=partings)
 
 
 def choose_for_model(model_folder: Path, folds: Sequence[str]) -> Fit:
@@ -132,19 +149,32 @@ def choose_for_model(model_folder: Path, folds: Sequence[str]) -> Fit:
     first = found[folds[0]]
     found = {k: v for k, v in found.items() if (v.recipe, v.forms) == (first.recipe, first.forms)}
     cases = [case for fold in found.values() for case in fold.cases.values()]
-    fit = fit_from_trials(first.forms, cases, {name: fold.weights for name, fold in found.items()})
+    weights = {name: fold.weights for name, fold in found.items()}
+    fit = fit_from_trials(first.forms, cases, weights, first.membranes)
     write_json(model_folder / FIT_FILE, fit.model_dump())
     return fit
 
 
 def fit_from_trials(
-    forms: Mapping[str, Form], cases: Sequence[CaseTrials], weights: dict[str, str]
+    forms: Mapping[str, Form],
+    cases: Sequence[CaseTrials],
+    weights: dict[str, str],
+    membranes: str | None = None,
 ) -> Fit:
     fit = Fit(weights=weights, cases=len(cases), classes={})
     errors: list[list[float]] = [[] for _ in cases]
     for name, form in forms.items():
         own = ClassFit(form=form, reason="Blobs and lesions are left alone.")
-        if form != "blobs":
+        if name == membranes:
+            own.reason = "Its cells are parted from its likelihood."
+            if tried := [case.partings for case in cases if case.partings]:
+                fit.cells = choose_parting(name, tried)
+            else:
+                fit.notices.append(
+                    "Cells are parted by default, as no validation case had their ids. `fit` "
+                    "looks for those in the raw dataset's cellsTr."
+                )
+        elif form != "blobs":
             own, best = choose_decoding(form, [case.trials[name] for case in cases])
             scores = [case.trials[name][best].scores for case in cases]
             fit.notices += _far_from_the_labels(name, scores)

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import VARIABLES, nnunet_folders
-from nnunet_dmt._support.types import Floats
+from nnunet_dmt._support.types import Floats, Indices
 from nnunet_dmt.bundles import Resampling, resampling_in
+from nnunet_dmt.datasets import ids_file, membranes_of
 from nnunet_dmt.decoding import LabelScheme
 from nnunet_dmt.images import Grid
 from nnunet_dmt.inference import CaseResult, Placement, Resampler, ResultMaker
@@ -25,11 +26,12 @@ from nnunet_dmt.training.planning import foreground_classes
 
 
 class ValidationCase(NamedTuple):
-    """`label` and `ignored` lie in the result's box."""
+    """`label`, `ignored` and the `ids` of its cells lie in the result's box."""
 
     result: CaseResult
     label: NDArray[np.integer[Any]]
     ignored: NDArray[np.bool_] | None
+    ids: Indices | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,17 @@ class Fold:
         return files
 
     @cached_property
+    def ids_files(self) -> dict[str, Path]:
+        """By case, as far as the raw dataset has kept the ids of its cells."""
+        ending = self.dataset_json["file_ending"]
+        return {
+            case: file
+            for raw in self._dataset_folders("nnUNet_raw")[::-1]
+            for case in (self.label_files if membranes_of(self.dataset_json) else ())
+            if (file := ids_file(raw, case, ending)).is_file()
+        }
+
+    @cached_property
     def resampling(self) -> Resampling:
         return resampling_in(self.configuration.configuration, "probabilities", self.folder.parent)
 
@@ -103,6 +116,9 @@ class Fold:
             raise DMTError(
                 f"{self.labels_folder} lacks {case}. Restore the model's training labels."
             )
+        return self._read(file)
+
+    def _read(self, file: Path) -> tuple[Indices, tuple[float, ...]]:
         with redirect_stdout(io.StringIO()):  # It remarks on every TIFF that has no spacing.
             voxels, properties = self.plans.image_reader_writer_class().read_seg(str(file))
         spacing = self._spacing(properties)
@@ -149,7 +165,10 @@ class Fold:
         )
         maker.feed(logits)
         ignored = label == manager.ignore_label if manager.has_ignore_label else None
-        return ValidationCase(maker.finish(), label, ignored)
+        ids = self._read(self.ids_files[case])[0] if case in self.ids_files else None
+        if ids is not None and ids.shape != tuple(shape):
+            raise DMTError(f"{self.ids_files[case]} does not fit its image. Convert it again.")
+        return ValidationCase(maker.finish(), label, ignored, None if ids is None else ids[box])
 
     def _dataset_folders(self, variable: str) -> list[Path]:
         """By where the model lies, and by nnU-Net's variable."""

@@ -7,6 +7,7 @@ from ._dataset import (
 )
 from ._environment import prepare_environment, variable_set
 from ._fingerprint import Shape, measure_shape
+from ._folds import ensure_folds, require_fold
 from ._log import PLAN_LOG
 from ._planning import check_resampling, plan_topology
 from ._plans import PLANS_FILE, Plans
@@ -35,6 +36,7 @@ __all__ = [
     "Shape",
     "check_resampling",
     "class_names",
+    "ensure_folds",
     "evenly_spread",
     "find_dataset_folder",
     "foreground_classes",
@@ -45,6 +47,7 @@ __all__ = [
     "plan_dataset",
     "plan_topology",
     "prepare_environment",
+    "require_fold",
     "variable",
     "variable_set",
     "without_worker_processes",

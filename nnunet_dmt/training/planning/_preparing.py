@@ -10,6 +10,7 @@ from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.training.planning._dataset import find_dataset_folder
 from nnunet_dmt.training.planning._environment import planner_threads, prepare_environment
+from nnunet_dmt.training.planning._folds import ensure_folds, require_same_folds
 from nnunet_dmt.training.planning._log import PLAN_LOG, complaints, printing_to
 from nnunet_dmt.training.planning._plans import PLANS_FILE, Plans
 from nnunet_dmt.training.planning._pools import without_worker_processes
@@ -39,6 +40,8 @@ def plan_dataset(
     number, preprocessed = int(raw.name[7:10]), folders.preprocessed / raw.name
     if (preprocessed / PLANS_FILE).exists():
         Plans.read(preprocessed / PLANS_FILE)  # A mistake in it is better found now.
+
+    require_same_folds(raw, preprocessed)
 
     from nnunetv2.configuration import default_num_processes
     from nnunetv2.experiment_planning import plan_and_preprocess_api as nnunet
@@ -70,6 +73,7 @@ def plan_dataset(
         counts = [min(processes, 4) if each == "3d_fullres" else processes for each in chosen]
         nnunet.preprocess([number], name, chosen, counts)
 
+    ensure_folds(preprocessed, read_document(raw / "dataset.json")["file_ending"])
     plans = plan_topology(preprocessed, nnunet_plans, progress)
     if sided := mirroring_warning(plans.fingerprint["classes"]):
         plans.warnings.append(sided)

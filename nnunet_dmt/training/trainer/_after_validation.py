@@ -50,8 +50,7 @@ def fit_decoding(trainer: nnUNetTrainer, bare_network: torch.nn.Module, log: Log
     except Exception as error:
         log(f"WARNING: no decoding was fitted; run `dmt-cli fit`: {error}")
     else:
-        summaries = [f"{name}: {own.summary()}" for name, own in fit.classes.items()]
-        for line in (*summaries, *fit.notices):
+        for line in (*fit.summaries(), *fit.notices):
             log(line)
     finally:
         trainer.set_deep_supervision_enabled(trainer.enable_deep_supervision)

@@ -9,7 +9,7 @@ import torch
 from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.training.planning import find_dataset_folder, prepare_environment
+from nnunet_dmt.training.planning import find_dataset_folder, prepare_environment, require_fold
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,9 @@ class TrainingJob:
         planned = manager.get_configuration(configuration)
         if not (preprocessed / planned.data_identifier).is_dir():
             raise DMTError(f"{configuration} of {preprocessed.name} is not preprocessed. {remedy}")
-        cases = len(list((preprocessed / "gt_segmentations").iterdir()))
-        if fold != "all" and cases < 5 and not (preprocessed / "splits_final.json").exists():
-            raise DMTError(
-                f"{preprocessed.name} has {cases} cases, too few for 5 folds. Train fold 'all'."
-            )
+        if fold != "all":
+            ending = read_document(preprocessed / "dataset.json")["file_ending"]
+            require_fold(preprocessed, ending, int(fold))
 
         prefix = folders.results / preprocessed.name / f"{trainer}__{manager.plans_name}__"
         previous = planned.previous_stage_name

@@ -23,6 +23,7 @@ from nnunet_dmt.training.planning import (
     Schedule,
     Settings,
     class_names,
+    ensure_folds,
     foreground_classes,
     from_environment,
     mirroring_warning,
@@ -91,6 +92,7 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
             type(self).__name__, configuration, defaults, self._remarks_on_the_plans.append
         )
         class_names(dataset_json, self._asked.classes)  # A wrong name is better found now.
+        ensure_folds(self._preprocessed, dataset_json["file_ending"])
         self._settled: Settings | None = None
         self._history: list[_history.Epoch] = []
         self._inherited_axes: tuple[int, ...] | None = None

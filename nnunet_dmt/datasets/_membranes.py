@@ -1,0 +1,99 @@
+"""From an id for each cell to the membranes between them, which a network can learn."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.types import Indices
+from nnunet_dmt.cases import UNLABELLED_ID
+from nnunet_dmt.images import Image, section_axis
+
+MEMBRANE, UNLABELLED = 1, 2
+
+Zero = Literal["wall", "unlabelled", "cell"]
+
+_RARE, _NEARLY_ALL = 0.001, 0.98
+_HALF_THE_WIDEST_WALL, _HALF_THE_WIDEST_GAP = 8, 2  # Voxels.
+_THICK_BY_ITS_BORDERS = 4
+
+
+class Instances(NamedTuple):
+    """How to take the ids. `zero` is inferred for each case unless it is given."""
+
+    zero: Zero | None = None
+    ignore: int | None = None
+
+
+def draw_membranes(cells: Image, zero: Zero | None) -> tuple[Image, Image]:
+    """The label to train on, and the ids to score against, which have 0 for no cell.
+
+    A membrane takes a voxel from each of its two cells. In thick sections it is drawn only within
+    each, as the image shows none between two.
+    """
+    ids, notes = cells.array[0], []
+    across = section_axis(cells.shape, cells.spacing)
+    axes = [axis for axis in range(3) if axis != across and ids.shape[axis] > 1]
+    is_zero = ids == 0
+    if zero is None and is_zero.any():
+        zero = _meaning_of_zero(cells, axes)
+        notes.append(f"0 was taken as {'a ' * (zero == 'wall')}{zero}. If it is not, give --zero.")
+    if zero == "cell":
+        ids, is_zero = np.where(is_zero, ids.max() + 1, ids), np.zeros_like(is_zero)
+    labels = np.zeros(ids.shape, np.uint8)
+    labels[is_zero] = UNLABELLED if zero == "unlabelled" else MEMBRANE
+    labels[ids == UNLABELLED_ID] = UNLABELLED
+    if zero == "unlabelled":
+        labels[is_zero & _between_cells(ids, axes)] = MEMBRANE
+    borders = {}
+    for axis in axes:
+        along, drawn = np.moveaxis(ids, axis, 0), np.moveaxis(labels, axis, 0)
+        meet = (along[1:] != along[:-1]) & (along[1:] > 0) & (along[:-1] > 0)
+        drawn[1:][meet] = drawn[:-1][meet] = MEMBRANE
+        borders[axis] = meet.mean()
+    _, usual, most = sorted([0, 0, 0, *borders.values()])[-3:]
+    if across is not None:
+        notes.append("Its sections are thick, so membranes were drawn only within each.")
+    elif len(axes) == 3 and most > _THICK_BY_ITS_BORDERS * usual > 0:
+        notes.append(
+            f"Its cells change far faster along {'zyx'[max(axes, key=borders.__getitem__)]}. If "
+            "its sections are thick, give --spacing, here and to predict."
+        )
+    scored = replace(cells, array=ids.clip(0)[None])
+    return replace(cells, array=labels[None]).noting(*notes), scored
+
+
+def _meaning_of_zero(cells: Image, axes: list[int]) -> Zero:
+    from scipy import ndimage
+
+    ids = cells.array[0]
+    is_zero = ids == 0
+    if is_zero.mean() < _RARE:
+        return "wall"
+    touching = open_sides = 0
+    for along in (np.moveaxis(ids, axis, 0) for axis in axes):
+        differs = along[1:] != along[:-1]
+        lower, higher = np.sort([along[1:][differs], along[:-1][differs]], axis=0)
+        touching += int((lower > 0).sum())
+        open_sides += int(((lower == 0) & (higher > 0)).sum())
+    if touching > open_sides:  # These cells have no need of a wall.
+        return "unlabelled"
+    near = ndimage.maximum_filter(~is_zero, 2 * _HALF_THE_WIDEST_WALL + 1, axes=axes)
+    if near[is_zero].mean() >= _NEARLY_ALL:
+        return "wall"
+    raise DMTError(
+        f"{cells.path} has wide areas of 0, in {is_zero.mean():.0%} of its voxels. Say what they "
+        "are: --zero unlabelled if nobody has labelled them, --zero wall if they are all that is "
+        "not a cell, or --zero cell if they are an empty space, to be found like a cell."
+    )
+
+
+def _between_cells(ids: Indices, axes: list[int]) -> NDArray[np.bool_]:
+    """Whether two different cells lie close by."""
+    from scipy import ndimage
+
+    size = 2 * _HALF_THE_WIDEST_GAP + 1
+    lowest = ndimage.minimum_filter(np.where(ids > 0, ids, ids.max()), size, axes=axes)
+    return np.asarray(ndimage.maximum_filter(ids, size, axes=axes) > lowest)
