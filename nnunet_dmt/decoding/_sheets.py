@@ -8,6 +8,7 @@ added to the mask. Nothing is trimmed, so a thick sheet stays thick.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +20,8 @@ from nnunet_dmt._support.types import Doubles, Integers
 from nnunet_dmt.decoding._chances import MOSTLY, Examples, Subject, chance_of
 from nnunet_dmt.decoding._class_map import TAKEN, ClassMap, grouped
 from nnunet_dmt.decoding._decoding import Decoding, too_small
-from nnunet_dmt.decoding._edits import NO_VOXELS, Edit, best_suspects
-from nnunet_dmt.decoding._evidence import Evidence, piece_evidence, wall_evidence
+from nnunet_dmt.decoding._edits import NO_VOXELS, Edit, best_suspects, stake_of
+from nnunet_dmt.decoding._evidence import piece_evidence, wall_evidence
 from nnunet_dmt.decoding._regions import RegionGraph
 from nnunet_dmt.morse import (
     MAX_POSITIONS,
@@ -32,11 +33,24 @@ from nnunet_dmt.morse import (
 )
 
 PIT_PERSISTENCE = 0.02
+_REGION_TO_PIECE = 10  # A region matters as much as a piece of tube so many times smaller.
 
 
-def as_suspect(wall: Edit) -> Edit:
-    """A leak that the network all but closed deserves a look, whatever its chance."""
-    return wall.left_open(wall.likelihood + (wall.chance or 0) / 2)
+class _Leaking(NamedTuple):
+    """The missing voxels of the walls that are half likely enough, and of those that stay.
+
+    Attributes:
+        strength: For each that is `possible`, its wall's mean likelihood.
+        stake: Likewise, the voxels of the smaller region beside it.
+    """
+
+    possible: Integers
+    walls: Integers
+    strength: Doubles
+    stake: Doubles
+
+    def over(self, leaks: list[Integers], values: Doubles) -> Doubles:
+        return np.array([values[np.searchsorted(self.possible, leak)].mean() for leak in leaks])
 
 
 class SheetSearch:
@@ -65,37 +79,42 @@ class SheetSearch:
     def edits(self, decoding: Decoding, longest_bridge: float = math.inf) -> list[Edit]:
         """With the walls that were left open."""
         class_map, inside = self._map, self._map.margins > log_odds(decoding.threshold)
-        possible, walls, strength = self._leaking_walls(decoding)
+        leaking = self._leaking_walls(decoding)
 
-        def weighed(leaks: list[Integers]) -> list[Edit]:
-            chances = chance_of(
-                self._evidence(leaks, possible, strength), decoding.weights_for("wall")
-            )
-            edits = (class_map.edit("wall", leak) for leak in leaks)
-            return [replace(e, chance=c) for e, c in zip(edits, chances.tolist(), strict=True)]
+        def weighed(leaks: list[Integers]) -> Iterator[Edit]:
+            evidence = wall_evidence(class_map, leaks, leaking.over(leaks, leaking.strength))
+            chances = chance_of(evidence, decoding.weights_for("wall")).tolist()
+            sizes = leaking.over(leaks, leaking.stake)
+            stakes = (stake_of(sizes / _REGION_TO_PIECE)).tolist()
+            for leak, chance, size, stake in zip(leaks, chances, sizes, stakes, strict=True):
+                wall = class_map.edit("wall", leak)
+                score = (wall.likelihood + chance / 2) * stake
+                yield replace(wall, chance=chance, score=score, size=round(size))
 
         def is_short(voxels: Integers) -> bool:
             is_free = longest_bridge == math.inf
             return is_free or class_map.across(voxels, class_map.spacing) <= longest_bridge
 
-        leaks = self._pieces(walls)
+        leaks = self._pieces(leaking.walls)
         closed = [leak for leak in leaks if is_short(leak)]
         unclosed = [leak for leak in leaks if not is_short(leak)]
-        unclosed += self._pieces(np.setdiff1d(possible, walls))
+        unclosed += self._pieces(np.setdiff1d(leaking.possible, leaking.walls))
 
         mask = np.sort(np.concatenate([class_map.indices[inside], *closed]))
         smallest = decoding.min_size / class_map.voxel_size
         specks = self._pieces(mask, smallest)
         is_speck = np.isin(mask, np.concatenate([NO_VOXELS, *specks]))
         closed = [leak for leak in closed if not is_speck[np.searchsorted(mask, leak[0])]]
-        edits = weighed(closed)
+        edits = [*weighed(closed)]
         wall_at = {voxel: edit.id for edit in edits for voxel in edit.indices.tolist()}
         faces = np.outer((1, -1), np.cumprod((1, *class_map.shape[:0:-1]))).ravel()
         for hole in filter(is_short, self._holes(mask[~is_speck], smallest)):
             around = {wall_at.get(voxel, "") for voxel in (hole[:, None] + faces).ravel().tolist()}
             rests_on = tuple(sorted(around - {""}))
             edits.append(replace(class_map.edit("filling", hole), rests_on=rests_on))
-        suspects = best_suspects(map(as_suspect, weighed(unclosed)))
+        suspects = best_suspects(
+            wall.left_open(wall.score, wall.size) for wall in weighed(unclosed)
+        )
         return (
             edits
             + class_map.edits_towards(inside, specks, self._falseness(specks, decoding))
@@ -104,16 +123,13 @@ class SheetSearch:
 
     def examples(self, near_label: NDArray[np.bool_]) -> dict[Subject, Examples]:
         """A wall is right if most of its leak lies within a voxel of the label."""
-        possible, _, strength = self._leaking_walls(Decoding(method="sheets"))
-        leaks, flat = self._pieces(possible), near_label.reshape(-1)
+        leaking = self._leaking_walls(Decoding(method="sheets"))
+        leaks, flat = self._pieces(leaking.possible), near_label.reshape(-1)
         is_right = np.array([flat[leak].mean() >= MOSTLY for leak in leaks], np.bool_)
-        return {"wall": Examples.of(self._evidence(leaks, possible, strength), is_right)}
+        evidence = wall_evidence(self._map, leaks, leaking.over(leaks, leaking.strength))
+        return {"wall": Examples.of(evidence, is_right)}
 
-    def _leaking_walls(self, decoding: Decoding) -> tuple[Integers, Integers, Doubles]:
-        """The missing voxels of the walls that are half likely enough, and of those that stay.
-
-        Also, for each of the former, its wall's mean likelihood.
-        """
+    def _leaking_walls(self, decoding: Decoding) -> _Leaking:
         shed, threshold = self._shed, log_odds(decoding.threshold)
         rooms = np.bincount(
             shed.basin[self._field.heights <= threshold], minlength=shed.basin.max() + 1
@@ -129,15 +145,12 @@ class SheetSearch:
         means = np.bincount(wall, self._areas * self._levels) / np.bincount(wall, self._areas)
         rows = np.flatnonzero((sides[:, 0] != sides[:, 1]) & is_leak)
         possible, first = np.unique(self._voxels[rows], return_index=True)
+        stakes = np.bincount(graph.regions(), rooms)[sides[rows[first]]].min(axis=1)
         graph.merge_weaker_than(decoding.wall)
         graph.merge_smaller_than(decoding.min_size)
         left, right = graph.regions()[shed.sides].T
         walls = np.unique(self._voxels[(left != right) & is_leak])
-        return possible, walls, means[wall[rows[first]]]
-
-    def _evidence(self, leaks: list[Integers], possible: Integers, strength: Doubles) -> Evidence:
-        walls = [strength[np.searchsorted(possible, leak)].mean() for leak in leaks]
-        return wall_evidence(self._map, leaks, np.array(walls))
+        return _Leaking(possible, walls, means[wall[rows[first]]], stakes)
 
     def _falseness(self, specks: list[Integers], decoding: Decoding) -> Doubles:
         nodes = np.searchsorted(self._map.indices, np.concatenate([NO_VOXELS, *specks]))

@@ -15,7 +15,7 @@ from nnunet_dmt.decoding._class_map import DOUBTFUL_MARGIN, ClassMap, grouped
 from nnunet_dmt.decoding._decoding import Decoding, default_decoding
 from nnunet_dmt.decoding._edits import MOST_SUSPECTS, Edit, best_suspects, stake_of
 from nnunet_dmt.decoding._form import form_of
-from nnunet_dmt.decoding._sheets import SheetSearch, as_suspect
+from nnunet_dmt.decoding._sheets import SheetSearch
 from nnunet_dmt.decoding._tubes import TubeSearch
 from nnunet_dmt.metrics import euler_number
 from nnunet_dmt.morse import MAX_POSITIONS
@@ -41,7 +41,7 @@ def find_suspects(class_map: ClassMap) -> list[Edit]:
         edits = SheetSearch(class_map, ThreadBudget(1)).edits(
             default_decoding("sheets", mask.shape)
         )
-        gaps = [as_suspect(edit) for edit in edits if edit.joins]
+        gaps = [edit.left_open(edit.score, edit.size) for edit in edits if edit.joins]
     else:
         gaps = TubeSearch(Candidates(class_map, 0.5, _MOST_COST, -DOUBTFUL_MARGIN)).edits(_AS_IT_IS)
     places = {gap.voxel for gap in gaps}
