@@ -31,7 +31,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Start: [concepts.md, tutorial.md]
+  - Start: [concepts.md, tutorial.md, cells.md]
   - Train: [formats.md, loss.md, method.md]
   - Predict: [bundles.md, reconnecting.md, reports.md, deployment.md]
   - Measure: [metrics.md, centrelines.md]
