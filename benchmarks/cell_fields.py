@@ -18,7 +18,7 @@ def cell_field(setting, seed):
         field = ndimage.gaussian_filter(field, np.divide(grain, spacing), mode="wrap")
         return (field - field.mean()) / field.std()
 
-    width = random.uniform(11, 34) if setting == "volume" else random.uniform(12, 60)
+    width = random.uniform(11, 50) if setting == "volume" else random.uniform(12, 60)
     scale = np.divide(spacing, width) / (random.uniform(1, 3), 1, 1)
     places = np.stack(
         [
@@ -47,5 +47,10 @@ def cell_field(setting, seed):
     floor, peak = random.uniform(-7, -2.2), random.uniform(0.7, 4)
     odds = floor + soft * (peak - floor + random.uniform(0, 1.2) * noise(4))
     odds[noise(2.5) > random.uniform(1, 2.5)] = floor  # Leaks that the network is sure of.
+    if setting == "sections" and seed % 4 == 1:  # A section with a blank band.
+        odds[random.integers(shape[0]), 50 : random.integers(60, 90)] = floor
+    if seed % 4 == 2:  # Faint outlines within the cells, as of organelles.
+        outlines = np.exp(-((noise(width / 5) - 0.7) ** 2) / (2 * (3 / width) ** 2))
+        odds = np.maximum(odds, floor + outlines * (min(peak - 3, -0.7) - floor))
     odds += random.uniform(0, 0.25) * floor * noise(random.uniform(0.5, 2))
     return special.expit(odds), ids, spacing

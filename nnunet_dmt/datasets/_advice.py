@@ -81,12 +81,14 @@ def instance_notes(legends: list[Legend]) -> list[str]:
     if len(files) <= MANY_VALUES:
         return []
     remedy = "If they number cells one by one, give --instances"
-    if len(legends) > 1 and median(files.values()) == 1:
-        raise DMTError(
-            f"{legends[0].path} and the other labels hold {len(files)} values, most of them in one "
-            f"file only. {remedy}. If they are classes, name them with --labels."
-        )
-    return [f"The labels' {len(files)} values became as many classes. {remedy} --overwrite."]
+    has_background = any(0 in legend.counts for legend in legends)
+    if has_background and (len(legends) == 1 or median(files.values()) > 1):
+        return [f"The labels' {len(files)} values became as many classes. {remedy} --overwrite."]
+    doubt = "most of them in one file only" if has_background else "and no 0"
+    raise DMTError(
+        f"The labels, such as {legends[0].path}, hold {len(files)} values, {doubt}. {remedy}. If "
+        "they are classes, name them with --labels."
+    )
 
 
 def twin_notes(counts: list[Counter[int]], classes: dict[str, list[int]]) -> list[str]:
@@ -125,7 +127,7 @@ def next_steps(
             "All training cases are of one subject, so validation will flatter the model."
         )
     if not folds:
-        advice.append("One small case leaves none to validate on, or to fit by. Train fold 'all'.")
+        advice.append("One case leaves none to validate on. Train fold 'all', or give --parts.")
     elif folds < FOLDS:
         advice.append(
             f"There are too few cases for {FOLDS} folds, so the folds are 0 to {folds - 1}."

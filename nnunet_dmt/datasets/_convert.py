@@ -29,6 +29,7 @@ from nnunet_dmt.datasets._membranes import MEMBRANE, UNLABELLED, Instances, Zero
 from nnunet_dmt.datasets._preview import PREVIEW_FILE, Preview, cases_to_show
 from nnunet_dmt.datasets._sources import Sources, find_sources
 from nnunet_dmt.datasets._splits import (
+    PARTS,
     SPLITS_FILE,
     Part,
     divide,
@@ -138,8 +139,11 @@ def convert_dataset(
     described = _described_channels(sources, channel_names, storage, options)
     channels = _channel_names(channel_names or described, storage)
 
-    divided = divide(wholes, [case.grid for case in cases], parts)
-    if test and len(cases) == 1:
+    tests_a_part = test and len(cases) == 1
+    divided = divide(
+        wholes, [case.grid for case in cases], parts or (PARTS if tests_a_part else None)
+    )
+    if test and tests_a_part:
         keys = [part.key for part in divided]
         tested = held_out(keys, keys, test)
         divided = [part._replace(is_test=part.key in tested) for part in divided]
@@ -204,6 +208,11 @@ def _membrane_class(cases: list[Surveyed]) -> tuple[dict[str, list[Any]], int | 
         raise DMTError(
             f"{cases[0].label.path} has one id at most, like every other label. If they are masks, "
             "leave out --instances."
+        )
+    if not any(MEMBRANE in case.legend.counts for case in cases):
+        raise DMTError(
+            f"No two cells touch in {cases[0].label.path} or any other label, so there is no "
+            "membrane to learn. If 0 is all that is not a cell, give --zero wall or --zero cell."
         )
     is_partial = any(UNLABELLED in case.legend.counts for case in cases)
     return {"membrane": [MEMBRANE]}, UNLABELLED if is_partial else None

@@ -1,5 +1,6 @@
 """Which cases, or parts of them, are for training, validation and test."""
 
+import math
 import random
 import re
 from collections import Counter
@@ -14,8 +15,8 @@ import numpy as np
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images import Grid, Image, on_even_grid, turn_to_ras
 
-FOLDS, SPLITS_FILE = 5, "splits_final.json"
-_PARTS, _MOST_PARTS = 4, 1000
+FOLDS, PARTS, SPLITS_FILE = 5, 4, "splits_final.json"
+_LARGE, _MOST_PARTS = 2**18, 1000
 _LEAST_SIDE = {2: 128, 3: 32}  # Of a part along the axes that are cut, in a plane and in a volume.
 
 Box = tuple[slice, ...]
@@ -86,13 +87,14 @@ def require_subjects_apart(
 
 
 def divide(wholes: Sequence[Part], grids: Sequence[Grid], count: int | None) -> list[Part]:
-    """Cut each training case into `count` parts; by default, only one that stands alone."""
+    """Cut each training case into `count` parts; by default, only a large one that stands alone."""
     training = [whole for whole in wholes if not whole.is_test]
     if count is not None and not 1 <= count <= _MOST_PARTS:
         raise DMTError(f"--parts is {count}. Give a number from 1 to {_MOST_PARTS}.")
     if count is None:
-        counts = range(_PARTS, 1, -1) if len(training) == 1 else ()
-        count = next((n for n in counts if _boxes(grids[training[0].source], n)), 1)
+        grid = grids[training[0].source]
+        is_cut = len(training) == 1 and math.prod(grid.shape) >= _LARGE
+        count = next((n for n in range(PARTS, 1, -1) if is_cut and _boxes(grid, n)), 1)
     parts, taken = [], {whole.key.casefold() for whole in wholes}
     for whole in wholes:
         if whole.is_test or count == 1:

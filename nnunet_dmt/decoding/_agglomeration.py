@@ -32,7 +32,9 @@ class Decisions(NamedTuple):
     @classmethod
     def on(cls, graph: ContactGraph, chances: Doubles, rows: Integers) -> "Decisions":
         stakes = graph.regions.size[graph.pairs[:, rows]].min(axis=0)
-        areas = graph.walls.area + (graph.links.area if graph.has_links else 0)
+        areas = graph.walls.area + (
+            np.maximum(graph.links.area, graph.leaps.area) if graph.has_links else 0
+        )
         return cls(graph.faces[rows], chances[rows], stakes, areas[rows])
 
     @classmethod

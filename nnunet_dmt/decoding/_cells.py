@@ -18,7 +18,7 @@ from nnunet_dmt.decoding._class_map import ClassMap, edit_id
 from nnunet_dmt.decoding._contacts import ContactGraph, voxels_of, walls_between, with_links
 from nnunet_dmt.decoding._decoding import Parting
 from nnunet_dmt.decoding._edits import Edit
-from nnunet_dmt.decoding._fragments import find_fragments
+from nnunet_dmt.decoding._fragments import find_fragments, with_blank_sections_filled
 from nnunet_dmt.decoding._kinship import KINSHIP_WEIGHTS, Setting, kinship_evidence
 from nnunet_dmt.decoding._reconnect import require_likelihood
 from nnunet_dmt.decoding._spanning import trees_of
@@ -34,7 +34,7 @@ _LEAST_STAKE = {"plane": 50, "volume": 500, "sections": 200}  # In units; less i
 class Cells:
     """The parts that are not in doubt, and the doubtful merges between them, made or not.
 
-    The `indices` of a merge are two neighbouring voxels, one in each part.
+    The `indices` of a merge are a voxel of each part, where they meet.
     """
 
     parts: Indices
@@ -68,6 +68,8 @@ class CellSearch:
             )
         across = across if min(likelihood.shape) > 1 else None
         self.setting: Setting = "volume" if min(likelihood.shape) > 1 else "plane"
+        if across is not None:
+            likelihood = with_blank_sections_filled(likelihood, across)
         fragments = find_fragments(likelihood, steps, across, threads)
         self.graph = walls_between(fragments, likelihood, steps, across)
         if across is not None:

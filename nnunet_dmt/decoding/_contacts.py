@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,9 @@ from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers
 from nnunet_dmt.decoding._fragments import FARTHEST, Fragments, log_odds_within_reach
 
 _CLEAR = 0.05
+_LEAST_LEAP = 0.5  # Of intersection over union. Less is as likely to be a neighbour that drifts.
 _SLAB_VOXELS = 2**19
+_MOVES = 6  # One or two voxels along each axis.
 _PLACE_BITS, _GRADES = 46, 1024  # Of a face's rank; see `ContactGraph.faces`.
 
 
@@ -21,6 +23,7 @@ class Regions(NamedTuple):
     size: Doubles
     likelihood: Doubles
     clearance: Doubles
+    rim: Doubles  # The area that it has on the image's sides.
 
 
 class Walls(NamedTuple):
@@ -34,7 +37,7 @@ class Walls(NamedTuple):
 
 
 class Links(NamedTuple):
-    """Sums over the faces at which two regions meet from one thick section to the next."""
+    """Sums over the voxels at which one region lies over another, in thick sections."""
 
     area: Doubles
     likelihood: Doubles
@@ -49,7 +52,7 @@ class ContactGraph:
 
     Attributes:
         pairs: (2, contacts), the regions of each.
-        sums: The rows of `Walls` and then, in thick sections, those of `Links`.
+        sums: The rows of `Walls` and then, in thick sections, those of `links` and `leaps`.
         faces: For each contact, where it is widest open, in a form that `voxels_of` reads.
     """
 
@@ -72,7 +75,13 @@ class ContactGraph:
 
     @property
     def links(self) -> Links:
-        return Links(*self.sums[len(Walls._fields) :])
+        """From one section to the next."""
+        return Links(*self.sums[len(Walls._fields) : -len(Links._fields)])
+
+    @property
+    def leaps(self) -> Links:
+        """To the next but one, which leads past a section that is damaged or misread."""
+        return Links(*self.sums[-len(Links._fields) :])
 
     def totals(self, by_contact: Doubles) -> Doubles:
         """(2, contacts): for both regions of each, the sum over all that region's contacts."""
@@ -95,46 +104,56 @@ def walls_between(
     for slab in _slabs(likelihood.shape):
         ids, values = fragments.ids[slab].ravel(), likelihood[slab].ravel()
         columns = (None, values, fragments.clearance[slab].ravel().clip(0))
-        region_sums += [size * np.bincount(ids, column, count) for column in columns]
+        region_sums[:-1] += [size * np.bincount(ids, column, count) for column in columns]
+    for axis in (axis for axis in axes if likelihood.shape[axis] > 1):
+        sides = fragments.ids.take([0, -1], axis).ravel()
+        region_sums[-1] += size / steps[axis] * np.bincount(sides, minlength=count)
 
     def measure(axis: int, higher: Floats, clearance: Floats) -> Doubles:
         rows = (higher, higher**2, log_odds_within_reach(higher), higher < _CLEAR)
         return np.asarray(np.array([np.ones(len(higher)), *rows]) * (size / steps[axis]))
 
-    return ContactGraph(region_sums, *_contacts(fragments, likelihood, axes, measure))
+    return ContactGraph(region_sums, *_contacts(fragments, likelihood, axes, 1, measure))
 
 
 def with_links(
     profiles: ContactGraph, fragments: Fragments, likelihood: Floats, steps: Doubles, across: int
 ) -> ContactGraph:
     """`fragments` must have the numbers of the `profiles`, each of which lies in one section."""
+    from scipy.linalg import block_diag
+
     face = steps.prod() / steps[across]
 
     def measure(axis: int, higher: Floats, clearance: Floats) -> Doubles:
         return np.asarray(np.array([np.ones(len(higher)), higher, clearance]) * face)
 
-    pairs, (area, total, core), faces = _contacts(fragments, likelihood, [across], measure)
-    sizes, cores = (
-        own[pairs].sum(axis=0) for own in (profiles.regions.size, profiles.regions.clearance)
+    parts = [(profiles.pairs, profiles.sums, profiles.faces)]
+    for reach in (1, 2):
+        pairs, (area, total, core), faces = _contacts(
+            fragments, likelihood, [across], reach, measure
+        )
+        sizes, _, cores, _ = profiles.region_sums[:, pairs].sum(axis=1)
+        links = [area, total, core, area * area / (sizes - area), area * core / (cores - core + 1)]
+        counts = (reach == 1) | (area >= _LEAST_LEAP * (sizes - area))
+        parts.append((pairs[:, counts], np.array(links)[:, counts], faces[counts]))
+    all_pairs, sums, all_faces = zip(*parts, strict=True)
+    return ContactGraph(
+        profiles.region_sums, np.hstack(all_pairs), block_diag(*sums), np.concatenate(all_faces)
     )
-    links = [area, total, core, area * area / (sizes - area), area * core / (cores - core + 1)]
-    walls = len(profiles.sums)
-    sums = np.zeros((walls + len(links), len(profiles.faces) + len(faces)))
-    sums[:walls, : len(profiles.faces)], sums[walls:, len(profiles.faces) :] = profiles.sums, links
-    pairs, faces = np.hstack([profiles.pairs, pairs]), np.append(profiles.faces, faces)
-    return replace(profiles, pairs=pairs, sums=sums, faces=faces)
 
 
 def voxels_of(faces: Integers, shape: tuple[int, ...]) -> Integers:
     """(2, faces): the flat indices of the voxels on either side."""
-    first, axis = np.divmod(faces % 2**_PLACE_BITS, 3)
-    return np.stack([first, first + np.array([shape[1] * shape[2], shape[2], 1])[axis]])
+    first, move = np.divmod(faces % 2**_PLACE_BITS, _MOVES)
+    offsets = np.outer((1, 2), (shape[1] * shape[2], shape[2], 1)).ravel()
+    return np.stack([first, first + offsets[move]])
 
 
 def _contacts(
     fragments: Fragments,
     likelihood: Floats,
     axes: list[int],
+    reach: int,
     measure: Callable[[int, Floats, Floats], Doubles],
 ) -> tuple[Integers, Doubles, Integers]:
     """`measure` takes an axis, and each face's higher likelihood and lesser clearance."""
@@ -142,10 +161,11 @@ def _contacts(
     ids, clearances, values = (each.reshape(-1) for each in (*fragments, likelihood))
     for slab in _slabs(likelihood.shape):
         for axis in axes:
-            faces = (slab.start * plane + _where_ids_change(fragments.ids, slab, axis)) * 3 + axis
+            voxels = slab.start * plane + _where_ids_change(fragments.ids, slab, axis, reach)
+            faces = voxels * _MOVES + 3 * (reach - 1) + axis
             sides = voxels_of(faces, likelihood.shape)
             higher, clearance = values[sides].max(axis=0), clearances[sides].min(axis=0)
-            grades = ((clearance - higher + 2 * FARTHEST) * _GRADES).astype(np.int64)
+            grades = ((clearance - higher + 2 * FARTHEST) * _GRADES / reach).astype(np.int64)
             sums = measure(axis, higher, clearance.clip(0))
             parts.append(_summed(ids[sides].astype(np.int64), sums, faces | grades << _PLACE_BITS))
     pairs, sums, faces = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
@@ -153,11 +173,11 @@ def _contacts(
     return _summed(pairs, sums, faces)
 
 
-def _where_ids_change(ids: Indices, slab: slice, axis: int) -> Integers:
-    """The voxels of the slab, flat, whose next one along the axis has another id."""
+def _where_ids_change(ids: Indices, slab: slice, axis: int, reach: int) -> Integers:
+    """The voxels of the slab, flat, that have another id than the one so far along the axis."""
     changes = np.zeros(ids[slab].shape, np.bool_)
-    block = np.moveaxis(ids[slab.start : slab.stop + (axis == 0)], axis, 0)
-    np.moveaxis(changes, axis, 0)[: len(block) - 1] = block[1:] != block[:-1]
+    block = np.moveaxis(ids[slab.start : slab.stop + reach * (axis == 0)], axis, 0)
+    np.moveaxis(changes, axis, 0)[: max(len(block) - reach, 0)] = block[reach:] != block[:-reach]
     return np.flatnonzero(changes)
 
 

@@ -21,6 +21,7 @@ FARTHEST = 24  # Units. Greater distances are all alike.
 _FAINTEST = float(sigmoid(-DECODING_REACH))
 _FALL, _PERSISTENCE = 0.3, 0.1  # In log-odds: for each unit of distance, and of a basin.
 _BLUR = 0.5  # Units.
+_BLANK, _SECTIONS_AROUND = 0.33, 7  # A blank section has this share of the usual likelihood.
 
 
 class Fragments(NamedTuple):
@@ -58,6 +59,23 @@ def find_fragments(
         np.add(lasting_basins(field, _PERSISTENCE, threads).reshape(own.shape), count, out=own)
         count = int(own.max())
     return Fragments(ids, clearance)
+
+
+def with_blank_sections_filled(likelihood: Floats, across: int) -> Floats:
+    """A section that was lost shows hardly any membrane, and would join all cells that cross it.
+
+    It gets the mean of the nearest whole ones on either side.
+    """
+    from scipy import ndimage
+
+    means = np.array([section.mean() for section in np.moveaxis(likelihood, across, 0)])
+    is_blank = means < _BLANK * ndimage.median_filter(means, _SECTIONS_AROUND, mode="mirror")
+    filled = likelihood.copy() if is_blank.any() else likelihood
+    sections, whole = np.moveaxis(filled, across, 0), np.flatnonzero(~is_blank)
+    for blank in np.flatnonzero(is_blank):
+        after = np.searchsorted(whole, blank)
+        sections[blank] = sections[whole[max(after - 1, 0) : after + 1]].mean(axis=0)
+    return filled
 
 
 def log_odds_within_reach(likelihood: Floats) -> Floats:

@@ -14,54 +14,58 @@ Setting = Literal["plane", "volume", "sections"]
 # From benchmarks/kinship.py. Fitted bundles decide by these, so they must stay.
 KINSHIP_WEIGHTS: dict[Setting, Weights] = {
     "plane": {
-        "constant": -0.73,
-        "depth": -0.89,
-        "depth_by_width": -0.15,
-        "spread": 0.0,
-        "clear": 0.59,
-        "clear_width": -0.22,
-        "share": 0.47,
-        "log_share": -0.34,
-        "open_share": 0.66,
-        "smaller": -0.01,
-        "larger": -0.36,
-        "slimmer": -0.26,
-        "stouter": 0.24,
-        "wider": -0.24,
-        "in_membrane": 4.23,
+        "constant": 0.41,
+        "depth": -0.86,
+        "depth_by_width": -0.2,
+        "spread": -0.23,
+        "clear": 0.45,
+        "clear_width": -0.34,
+        "share": 0.92,
+        "log_share": -0.29,
+        "open_share": 0.61,
+        "smaller": -0.13,
+        "larger": -0.77,
+        "slimmer": -0.06,
+        "stouter": 0.86,
+        "wider": -0.5,
+        "in_membrane": 4.0,
     },
     "volume": {
-        "constant": -1.64,
-        "depth": -0.51,
-        "depth_by_width": -0.27,
-        "spread": 1.18,
-        "clear": 0.59,
-        "clear_width": 0.35,
-        "share": 1.1,
-        "log_share": -0.49,
-        "open_share": 1.17,
-        "smaller": -0.76,
-        "larger": 1.08,
-        "slimmer": -0.43,
-        "stouter": -1.17,
-        "wider": -0.94,
-        "in_membrane": 0.72,
+        "constant": -1.68,
+        "depth": -0.55,
+        "depth_by_width": -0.33,
+        "spread": 0.56,
+        "clear": 0.3,
+        "clear_width": 0.03,
+        "share": 1.54,
+        "log_share": -0.42,
+        "open_share": 1.44,
+        "smaller": -0.46,
+        "larger": 1.0,
+        "slimmer": -0.41,
+        "stouter": -1.31,
+        "wider": -0.82,
+        "in_membrane": 0.86,
     },
     "sections": {
-        "constant": 2.76,
-        "beside": 0.58,
-        "wall": 0.32,
-        "depth": -0.9,
-        "closed": -0.94,
-        "open": 0.64,
-        "overlap": 2.81,
-        "core_overlap": 2.99,
-        "crossing": -2.69,
-        "contact": 0.22,
-        "share": 0.41,
-        "core_share": 1.69,
-        "smaller": -1.14,
-        "larger": -0.65,
+        "constant": 2.88,
+        "beside": 0.55,
+        "wall": 0.15,
+        "depth": -0.87,
+        "closed": -0.98,
+        "open": 0.66,
+        "overlap": 2.53,
+        "core_overlap": 2.49,
+        "crossing": -2.89,
+        "leap": 1.81,
+        "leap_overlap": 1.91,
+        "leap_core_overlap": 1.91,
+        "leap_share": -0.3,
+        "contact": 0.07,
+        "share": 0.89,
+        "core_share": 1.71,
+        "smaller": -1.04,
+        "larger": -0.68,
     },
 }
 
@@ -75,7 +79,7 @@ def kinship_evidence(graph: ContactGraph, setting: Setting) -> Evidence:
         return _across_sections(graph)
     axes = 2 if setting == "plane" else 3
     regions, walls, pairs = graph.regions, graph.walls, graph.pairs
-    sizes, surfaces = regions.size[pairs], graph.totals(walls.area)
+    sizes, surfaces = regions.size[pairs], graph.totals(walls.area) + regions.rim[pairs]
     widths, stoutness = _log_width(sizes, axes), _log_width(sizes / surfaces, 1)
     mean, depth = walls.likelihood / walls.area, walls.log_odds / walls.area
     share, opening = walls.area / np.minimum(*surfaces), (walls.area - walls.likelihood).clip(0)
@@ -99,8 +103,8 @@ def kinship_evidence(graph: ContactGraph, setting: Setting) -> Evidence:
 
 def _across_sections(graph: ContactGraph) -> Evidence:
     """Two neurites that run side by side overlap a little in many sections, and meet in as many."""
-    walls, links = graph.walls, graph.links
-    whole = _SIDE_OF_A_SECTION * walls.area + links.area
+    walls, links, leaps = graph.walls, graph.links, graph.leaps
+    whole = _SIDE_OF_A_SECTION * walls.area + links.area + leaps.area
     side = _SIDE_OF_A_SECTION / whole
     widths = _log_width(graph.regions.size[graph.pairs], 3)
     return {
@@ -112,6 +116,10 @@ def _across_sections(graph: ContactGraph) -> Evidence:
         "overlap": links.overlap / whole,
         "core_overlap": links.core_overlap / whole,
         "crossing": links.likelihood / whole,
+        "leap": leaps.area / whole,
+        "leap_overlap": leaps.overlap / whole,
+        "leap_core_overlap": leaps.core_overlap / whole,
+        "leap_share": leaps.core / (1 + np.minimum(*graph.totals(leaps.core))),
         "contact": _log_width(1 + links.area, 3),
         "share": links.area / (1 + np.minimum(*graph.totals(links.area))),
         "core_share": links.core / (1 + np.minimum(*graph.totals(links.core))),

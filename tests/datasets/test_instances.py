@@ -116,11 +116,9 @@ def test_wide_zeros_around_cells_that_do_not_touch_are_asked_about():
     ids[5:15, 5:15], ids[40:50, 40:50] = 1, 2
     with pytest.raises(DMTError, match=r"a\.tif has wide areas of 0.*--zero"):
         converted(ids)
-    for zero, expected in (
-        ("wall", ids == 0),
-        ("cell", borders(ids)),
-        ("unlabelled", 2 * (ids == 0)),
-    ):
+    with pytest.raises(DMTError, match="No two cells touch"):
+        converted(ids, zero="unlabelled")
+    for zero, expected in (("wall", ids == 0), ("cell", borders(ids))):
         assert_array_equal(labels_and_ids(converted(ids, zero=zero, overwrite=True))[0], expected)
 
 
@@ -129,7 +127,7 @@ def test_wide_zeros_around_cells_that_do_not_touch_are_asked_about():
     [
         (borders(PLANE).astype(np.uint8) * 255, {"zero": "wall"}, "leave out --instances"),
         (PLANE + np.float32(0.5), {}, "fractions"),
-        (PLANE * np.float32(2**24), {}, "too large for float32"),
+        (np.float32(PLANE * 2**24), {}, "too large for float32"),
         (PLANE, {"invert": True}, "not with --labels"),
         (PLANE, {"options": ReadOptions(threshold=1)}, "one id of all"),
         (voronoi((90, 90), 300), {"instances": False}, "give --instances"),
@@ -141,9 +139,10 @@ def test_what_holds_no_ids_is_refused(ids, settings, cause):
 
 
 def test_without_the_flag_ids_get_a_message_that_names_it():
-    assert any("--instances" in note for note in converted(PLANE, instances=False).notes)
+    walled = PLANE * ~borders(PLANE)
+    assert any("--instances" in note for note in converted(walled, instances=False).notes)
     tifffile.imwrite("images/b.tif", tifffile.imread("images/a.tif"))
-    tifffile.imwrite("labels/b.tif", PLANE + 14)
+    tifffile.imwrite("labels/b.tif", (PLANE + 14) * (walled > 0))
     with pytest.raises(DMTError, match=r"in one file only.*--instances"):
         convert_dataset("images", "labels", 2)
     named = {f"organ{value}": value for value in range(1, 29)}

@@ -13,7 +13,7 @@ from nnunet_dmt.datasets import convert_dataset
 from nnunet_dmt.training.planning import plan_dataset
 from nnunet_dmt.training.trainer import TrainingJob
 
-LARGE = np.arange(20 * 70 * 66, dtype=np.float32).reshape(20, 70, 66)
+LARGE = np.arange(62 * 70 * 66, dtype=np.float32).reshape(62, 70, 66)
 
 
 def save_cases(names, voxels=VOLUME):

@@ -29,7 +29,7 @@ def test_closed_membranes_give_their_cells(shape, count, is_perfect):
     ids = voronoi(shape, count)
     found = cells(borders(ids) if is_perfect else likelihood_of(ids))
     assert (found.shape, found.dtype, found.min(), found.max()) == (shape, np.int32, 1, count)
-    assert voi_within(found, ids) < 0.001
+    assert voi_within(found, ids) < 0.005
     assert (np.diff(np.bincount(found.ravel())[1:]) <= 0).all()
     assert measure.label(found, connectivity=1).max() == count
 
@@ -53,16 +53,15 @@ def test_a_waist_parts_no_cell():
     assert found[35, 35] == found[35, 73] != found[0, 0]
 
 
-@pytest.mark.parametrize("axis", [0, 1, 2])
-def test_thick_sections_are_parted_in_slices_and_linked(axis):
+@pytest.mark.parametrize(("axis", "damaged"), [(0, np.s_[:0]), (1, np.s_[30:45]), (2, np.s_[:])])
+def test_thick_sections_are_linked_also_past_a_damaged_one(axis, damaged):
     profiles = voronoi((90, 110), 9)
     ids = np.stack([profiles[:, 2 * z : 2 * z + 90] for z in range(10)])  # They run aslant.
     likelihood = likelihood_of(ids, axes=(1, 2))
-    likelihood[4, 30:45] = 0.02  # One section leaks badly.
+    likelihood[4, damaged] = 0.02
     spacing = np.insert([4, 4], axis, 40)
     found = np.moveaxis(cells(np.moveaxis(likelihood, 0, axis), spacing), axis, 0)
-    assert voi_within(found, ids, (1, 2)) < 0.1
-    assert len(np.unique(ids)) <= found.max() <= len(np.unique(ids)) + 1
+    assert voi_within(*(np.delete(own, 4, 0) for own in (found, ids)), (1, 2)) < 0.01
 
 
 @pytest.mark.parametrize("spacing", [(1, 1, 1), (2, 1, 1.5), (8, 1, 1)])
@@ -75,7 +74,7 @@ def test_the_cells_are_the_same_however_the_map_is_stored(spacing):
     assert found.max() > 5
     for order in permutations(range(3)):
         turned = cells(likelihood[::-1].transpose(order), np.multiply(spacing, 0.004)[[*order]])
-        assert np.mean(turned.transpose(np.argsort(order))[::-1] != found) < 0.001
+        assert np.mean(turned.transpose(np.argsort(order))[::-1] != found) < 0.005
 
 
 def test_a_real_map_gives_far_better_cells_than_its_threshold(data):

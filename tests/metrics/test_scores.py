@@ -40,8 +40,8 @@ def test_empty_and_full_masks_have_defined_scores():
     empty, block = np.zeros((6, 6, 6), bool), np.pad(np.ones((4, 4, 4), bool), 1)
     for mask in (empty, ~empty, block):
         same = score_masks(mask, mask)
-        assert (same.accuracy, same.dice, same.cldice, same.adapted_rand) == (1, 1, 1, 1)
-        assert same.voi == 0
+        assert (same.accuracy, same.dice, same.cldice) == (1, 1, 1)
+        assert (same.adapted_rand, same.voi, same.voi_sum) == (None, None, None)
     for pair in ((empty, block), (block, empty)):
         missed = score_masks(*pair)
         assert (missed.dice, missed.cldice, missed.betti_matching_error) == (0, 0, (1, 0, 0))

@@ -77,7 +77,7 @@ def test_a_model_trained_on_ids_gives_cells_with_their_table(bundle):
 
 def test_doubts_are_edits_and_suspects_and_are_stored(bundle):
     likelihood = np.full((20, 24, 20 * 12), 0.02)
-    for number, wall in enumerate(np.linspace(0.3, 0.8, 11), 1):
+    for number, wall in enumerate(np.linspace(0.1, 0.6, 11), 1):
         likelihood[..., 20 * number - 1 : 20 * number + 1] = wall
     save_nifti(Path("in/a.nii.gz"), image_of(likelihood), AFFINE)
     (case,) = predict_folder(Predictor(bundle), "in", "out").cases
@@ -129,19 +129,23 @@ def test_among_several_classes_the_membranes_must_be_known(volume_bundle):
     assert Predictor(named, cells=True).settings["cells"]["membranes"] == "Membranes"
 
 
+def timid(ids):
+    return 0.12 * likelihood_of(ids)
+
+
 def test_fit_tunes_the_cells_of_a_timid_network(tmp_path):
     model, raw = trained_on_ids(tmp_path), tmp_path / "nnUNet_raw/Dataset990_Tiny"
     for seed in range(3):
         ids = voronoi(IDS.shape, 7, seed)
         save_nifti(raw / f"cellsTr/c{seed}.nii.gz", ids, np.eye(4))
         save_nifti(raw / f"labelsTr/c{seed}.nii.gz", borders(ids).astype(np.uint8), np.eye(4))
-        save_validation_case(model, f"c{seed}", image_of(0.4 * likelihood_of(ids)))
+        save_validation_case(model, f"c{seed}", image_of(timid(ids)))
     loading = Loading(None, "checkpoint_final.pth", None, False)
     fit = fit_model(model, loading)
     assert fit.cells.parting.least_chance > 0.3
     assert fit.cells.after["voi"] < 0.5 * fit.cells.before["voi"]
     predictor = Predictor(export_bundle(model, "model"))
-    prediction = predictor.predict_array(image_of(0.4 * likelihood_of(IDS)), (1, 1, 1))
+    prediction = predictor.predict_array(image_of(timid(IDS)), (1, 1, 1))
     assert (prediction.cells.max(), prediction.unedited) == (7, None)
 
     shutil.rmtree(raw / "cellsTr")

@@ -124,7 +124,7 @@ def test_a_tracing_scores_the_shares_of_both_lengths():
 
 def test_the_tolerance_is_in_voxels_or_a_length():
     beside, text = np.roll(tubes(), 3, axis=0), swc_text((0.5, 0.5, 0.5))
-    for tolerance, is_near in (("2um", True), (4, True), ("1um", False), ("2", False)):
+    for tolerance, is_near in (("2um", 1), (4, 1), ("1um", 0), ("2", 0)):
         report = scored(beside, text, tolerance=tolerance, spacing="xyz=0.5um", swc="um")
         assert lengths(report) == pytest.approx((is_near, is_near), abs=0.1)
     with pytest.raises(DMTError, match="--tolerance"):
@@ -140,6 +140,6 @@ def test_our_own_centrelines_are_a_tracing_of_their_mask(run):
     save_nifti(Path("masks/a.nii"), tubes(), affine)
     run("dmt-cli", "centrelines", "masks", "-o", "traced")
     Path("traced/centrelines/b.swc").write_text(swc_text())
-    report = evaluate("masks", "traced/centrelines", tolerance=1)
+    report = evaluate("masks", "traced/centrelines", tolerance=1, label_suffix=".swc")
     assert lengths(report) == pytest.approx((1, 1), abs=0.01)
     assert [case["status"] for case in report["cases"]] == ["ok", "failed"]

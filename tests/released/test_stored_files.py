@@ -114,13 +114,16 @@ def test_stored_predictions_get_the_stored_evaluation():
     cli(f"{probes.EVALUATE} -o evaluation")
     assert list(released["summary"]) == ["left", "right"]
     today = read("evaluation/evaluation.json")
-    # The rows of scores that were added since come after the release's.
-    del today["comparison"]["differences"][len(released["comparison"]["differences"]) :]
-    # The release's thinning erased these labels, bars of even width, so its clDice was wrong.
+    # The release's thinning erased these labels, bars of even width, so its clDice was wrong. And
+    # they part no regions, so it gave an empty prediction a perfect adapted Rand and VOI.
+    corrected = {"cldice", "adapted_rand", "voi"}
+    assert today["summary"]["left"]["voi"] is None
     for report in (today, released):
         rows = report["comparison"]["differences"]
-        rows[:] = [row for row in rows if row["score"] != "cldice"]
-    assert_holds(today, released, but={"version", "notices", "cldice"})
+        rows[:] = [row for row in rows if row["score"] not in corrected]
+    # The rows of scores that were added since come after the release's.
+    del today["comparison"]["differences"][len(released["comparison"]["differences"]) :]
+    assert_holds(today, released, but={"version", "notices", *corrected})
 
 
 @pytest.mark.parametrize("rules", ["rules.toml", "rules.json"])
