@@ -39,7 +39,31 @@ class Fragments(NamedTuple):
 def find_fragments(
     likelihood: Floats, steps: Doubles, across: int | None, threads: ThreadBudget
 ) -> Fragments:
-    """In thick sections, which follow each other along the axis `across`, each lies in one."""
+    """In thick sections, which follow each other along the axis `across`, each lies in one.
+
+    Ties go by the order of the voxels. So the map is first turned by its own content, and the
+    order in which it was stored has no say.
+    """
+    moments = [_moment(likelihood, axis) for axis in range(3)]
+    flips = tuple(axis for axis in range(3) if moments[axis] < 0)
+    order = sorted(range(3), key=lambda a: (a != across, likelihood.shape[a], abs(moments[a])))
+    turned = np.flip(likelihood, flips).transpose(order)
+    ids, clearance = _as_stored(turned, steps[order], None if across is None else 0, threads)
+    ids = np.ascontiguousarray(np.flip(ids.transpose(np.argsort(order)), flips))
+    return Fragments(
+        ids, np.ascontiguousarray(np.flip(clearance.transpose(np.argsort(order)), flips))
+    )
+
+
+def _moment(likelihood: Floats, axis: int) -> float:
+    """Positive if the membranes lie more towards the axis's end."""
+    profile = likelihood.sum(tuple({0, 1, 2} - {axis}), dtype=float)
+    return float(profile @ np.linspace(-1, 1, len(profile))) if len(profile) > 1 else 0
+
+
+def _as_stored(
+    likelihood: Floats, steps: Doubles, across: int | None, threads: ThreadBudget
+) -> Fragments:
     from scipy import ndimage
 
     clearance = np.full(likelihood.shape, FARTHEST**2, np.float32)

@@ -65,16 +65,18 @@ def test_thick_sections_are_linked_also_past_a_damaged_one(axis, damaged):
 
 
 @pytest.mark.parametrize("spacing", [(1, 1, 1), (2, 1, 1.5), (8, 1, 1)])
-def test_the_cells_are_the_same_however_the_map_is_stored(spacing):
+@pytest.mark.parametrize("is_binary", [False, True])
+def test_the_cells_are_the_same_however_the_map_is_stored(spacing, is_binary):
     noise = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(24, 40, 48)), 2)
     likelihood = likelihood_of(voronoi(noise.shape, 14, spacing=spacing)) * special.expit(
         2 + 30 * noise
     )
+    likelihood = likelihood > 0.5 if is_binary else likelihood
     found = cells(likelihood, spacing)
-    assert found.max() > 5
+    assert found.max() > 3
     for order in permutations(range(3)):
         turned = cells(likelihood[::-1].transpose(order), np.multiply(spacing, 0.004)[[*order]])
-        assert np.mean(turned.transpose(np.argsort(order))[::-1] != found) < 0.005
+        assert_array_equal(turned.transpose(np.argsort(order))[::-1], found)
 
 
 def test_a_real_map_gives_far_better_cells_than_its_threshold(data):
