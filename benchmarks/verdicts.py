@@ -9,6 +9,7 @@ import shutil
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,10 +18,13 @@ import held_out  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
 
-from labelled_sets import SEEDS
+from labelled_sets import SEEDS, SETS
 from nnunet_dmt import predict_folder
+from nnunet_dmt.bundles import heeded_spacing
+from nnunet_dmt.cases import read_labels
 from nnunet_dmt.decoding import Signs
-from nnunet_dmt.quality import auc_for_the_worst_quarter, merit, try_decodings
+from nnunet_dmt.images import write_labels
+from nnunet_dmt.quality import auc_for_the_worst_quarter, measure_expectations, merit, try_decodings
 from timing import heading, row
 
 SHORTEST_HALVED, FEWEST_VOXELS = 100, 300
@@ -66,14 +70,28 @@ def ranking(name, split):
                 yield error_of(part, true, chosen), risk, 1 - np.mean(dice)
 
 
+def expectations(name, seed, bundle):
+    """As `export` learns them after a real training, which the quick ones end without validating."""
+    labels = held_out.RUNS / "nnUNet_raw" / SETS[name].folder_name / "labelsTr"
+    model = bundle.manifest.model
+    with TemporaryDirectory() as folder:
+        for case in held_out.held_out(name, seed, "validation"):
+            like = read_labels(labels / f"{case.name}{model.file_ending}")
+            mask = case.result.on_input(case.result.labels) != case.result.values[0]
+            write_labels(mask.astype(np.uint8), like, Path(folder, like.path.name))
+        files = (sorted(own.glob(f"*{model.file_ending}")) for own in (labels, Path(folder)))
+        return measure_expectations(
+            *files, model.classes, spacing_of=partial(heeded_spacing, model=model)
+        )
+
+
 def flags(name, seed, split):
     """The reasons of each whole case, the best first, as `predict` gives them with the fit."""
     fit, bundle = held_out.fitted(name, seed)[0], held_out.bundle_of(name, seed)
     ((own, chosen),) = fit.classes.items()
     model = bundle.manifest.model.model_copy(update={"decoding": {own: chosen.decoding}})
-    bundle = replace(
-        bundle, manifest=bundle.manifest.model_copy(update={"model": model, "fit": fit})
-    )
+    known = {"model": model, "fit": fit, "expectations": expectations(name, seed, bundle)}
+    bundle = replace(bundle, manifest=bundle.manifest.model_copy(update=known))
     cases = held_out.held_out(name, seed, split)
     errors = {case.name: error_of(case.class_map, case.label, chosen) for case in cases}
     inputs, stored = held_out.folders_of(name, seed, split)

@@ -12,7 +12,7 @@ from nnunet_dmt.cases._tracings import Tracing
 
 LEAST_RADIUS = 1.5  # In the finest voxel step.
 _LEAST_REACH = 0.75  # Voxels along any axis, so that a tube holds together across thick slices.
-_MOST_BALLS = 50_000_000
+_MOST_BALLS = 20_000_000
 _MOST_COATS, _ANY_WORK = 500, 2e9  # Voxels painted, for each of the image's and besides.
 
 

@@ -17,7 +17,7 @@ Zero = Literal["wall", "unlabelled", "cell"]
 
 _RARE, _NEARLY_ALL = 0.001, 0.98
 _HALF_THE_WIDEST_WALL, _HALF_THE_WIDEST_GAP = 8, 2  # Voxels.
-_THICK_BY_ITS_BORDERS = 4
+_THICK_BY_ITS_BORDERS, _RESTLESS = 4, 0.7
 
 
 class Instances(NamedTuple):
@@ -53,6 +53,11 @@ def draw_membranes(cells: Image, zero: Zero | None) -> tuple[Image, Image]:
         meet = (along[1:] != along[:-1]) & (along[1:] > 0) & (along[:-1] > 0)
         drawn[1:][meet] = drawn[:-1][meet] = MEMBRANE
         borders[axis] = meet.mean()
+    if min(borders.values(), default=0) > _RESTLESS:
+        raise DMTError(
+            f"{cells.path} changes at nearly every voxel, like a scan. Give the images first, and "
+            "then the cells."
+        )
     _, usual, most = sorted([0, 0, 0, *borders.values()])[-3:]
     if across is not None:
         notes.append("Its sections are thick, so membranes were drawn only within each.")

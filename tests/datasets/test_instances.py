@@ -128,6 +128,7 @@ def test_wide_zeros_around_cells_that_do_not_touch_are_asked_about():
         (borders(PLANE).astype(np.uint8) * 255, {"zero": "wall"}, "leave out --instances"),
         (PLANE + np.float32(0.5), {}, "fractions"),
         (np.float32(PLANE * 2**24), {}, "too large for float32"),
+        (np.random.default_rng(0).integers(0, 255, (40, 40), np.uint8), {}, "images first"),
         (PLANE, {"invert": True}, "not with --labels"),
         (PLANE, {"options": ReadOptions(threshold=1)}, "one id of all"),
         (voronoi((90, 90), 300), {"instances": False}, "give --instances"),

@@ -2,6 +2,7 @@ import itertools
 import json
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -13,8 +14,9 @@ from dmt_export import export_bundle
 from nnunet_dmt import DMTError, Predictor
 from nnunet_dmt.cases import read_image, read_labels
 from nnunet_dmt.datasets import convert_dataset
+from nnunet_dmt.decoding import Parting
 from nnunet_dmt.images import Image
-from nnunet_dmt.inference import _budget
+from nnunet_dmt.inference import DecodingPlan, _budget
 from nnunet_dmt.inference.window import SlidingWindow
 from tiny_models import blobs, tiny_bundle, write_model
 
@@ -160,6 +162,18 @@ def test_a_case_too_large_for_memory_is_refused_before_any_is_taken(predictor, m
         assert tracemalloc.get_traced_memory()[1] < 10 * voxels.nbytes
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("work", ["reconnecting", "centrelines", "cells"])
+def test_the_memory_estimate_covers_what_follows_the_network(predictor, work):
+    image, plain = Image(blobs((40, 60, 60))[None], spacing=(0.5, 0.5, 0.5)), predictor.pipeline
+    changes = {
+        "reconnecting": {"plan": DecodingPlan({"artery": None})},
+        "centrelines": {"traces": True, "keeps_all": True},
+        "cells": {"plan": DecodingPlan(cells=Parting(membranes="artery"))},
+    }
+    with_work = replace(plain, **changes[work]).prepare(image, {}).memory
+    assert with_work > plain.prepare(image, {}).memory + 5 * image.array.size
 
 
 def test_memory_does_not_grow_with_classes_times_voxels(tmp_path, monkeypatch):
