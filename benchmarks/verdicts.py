@@ -71,7 +71,7 @@ def ranking(name, split):
 
 
 def expectations(name, seed, bundle):
-    """As `export` learns them after a real training, which the quick ones end without validating."""
+    """As `export` learns them after a real training. The quick ones end without validating."""
     labels = held_out.RUNS / "nnUNet_raw" / SETS[name].folder_name / "labelsTr"
     model = bundle.manifest.model
     with TemporaryDirectory() as folder:
