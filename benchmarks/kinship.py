@@ -9,7 +9,7 @@ way. A contact counts by the size of its smaller region, as it does in the VOI.
 import json
 from itertools import chain, product
 
-from held_out import held_out  # isort: skip  # It sets nnU-Net's variables.
+from held_out import bundle_of, held_out, predictor_of  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
 from scipy import ndimage
@@ -18,12 +18,14 @@ from sklearn.linear_model import LogisticRegression
 from cell_fields import cell_field
 from labelled_sets import SEEDS
 from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.cases import read_labels
 from nnunet_dmt.decoding import CellSearch
 from nnunet_dmt.decoding._agglomeration import Agglomeration
 from nnunet_dmt.decoding._chances import chance_of
 from nnunet_dmt.decoding._kinship import KINSHIP_WEIGHTS, kinship_evidence
 from nnunet_dmt.images import section_axis
 from nnunet_dmt.metrics import commonest_partners, overlaps_of
+from places import DATA
 
 FIRST_GUESSES = {
     "plane": {"constant": 0, "depth": -1},
@@ -41,9 +43,19 @@ def real_maps(name, splits=("training", "validation")):
             yield case.class_map.likelihood(), ids, case.class_map.steps
 
 
+def whole_stacks():
+    """The stack that the training and validation parts were cut from, which has larger cells."""
+    ids = read_labels(DATA / "cremi/a_cells.nii.gz").array[0]
+    for seed in SEEDS:
+        predictor = predictor_of("cremi", bundle_of("cremi", seed))
+        prediction = predictor.predict_file(DATA / "cremi/a_image.nii.gz", probabilities=True)
+        yield np.ascontiguousarray(prediction.probabilities[1]), ids, (10, 1, 1)
+
+
 def maps_of(setting):
     """In groups, of which the generated one comes last."""
-    groups = [list(real_maps("fibsem" if setting == "volume" else "cremi"))]
+    real = real_maps("fibsem" if setting == "volume" else "cremi")
+    groups = [list(whole_stacks() if setting == "sections" else real)]
     if setting == "plane":
         slices = [
             (p[z, None], ids[z, None], (1, 1, 1))

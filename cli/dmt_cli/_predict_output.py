@@ -64,19 +64,20 @@ def print_result(result: "BatchResult", output: Path, start_up: float = 0) -> No
     if done := [case for case in cases if case["classes"]]:
         widest = max(done, key=lambda case: len(case["shape"]))
         features = feature_names(len(widest["shape"]))
-        edited = any("edits" in case for case in done)
+        edited, mended = (any(key in case for case in done) for key in ("edits", "unedited"))
         rows = [
             [
                 *(case["case"], case["status"], case["risk"], name),
                 *[*counts["betti"], None][: len(features)],
                 counts["betti_without_specks"],
-                *([counts.get("unedited_betti"), _edits_of(case, name)] if edited else []),
+                *[counts.get("unedited_betti")] * mended,
+                *[_edits_of(case, name)] * edited,
             ]
             for case in sorted(done, key=lambda c: c["status"] == "ok")
             for name, counts in case["classes"].items()
         ]
         headings = ["case", "status", "risk", "class", *features, "without specks"]
-        print_table(headings + ["before edits", "edits"] * edited, rows[:_MOST_ROWS])
+        print_table(headings + ["before edits"] * mended + ["edits"] * edited, rows[:_MOST_ROWS])
         if len(rows) > _MOST_ROWS:
             out.print(f"… and {len(rows) - _MOST_ROWS} more rows in report.csv.")
         specks = result.report["settings"]["speck_size"]

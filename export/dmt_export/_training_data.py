@@ -28,6 +28,9 @@ class TrainingData:
         # Fold "all" is validated on the cases that it was trained on.
         held_out = [file.parent for fold, file in trained.checkpoints.items() if fold != "all"]
         self._validation = [f for fold in held_out for f in self._images_in(fold / "validation")]
+        converted = trained.dataset.get("nnunet_dmt", {})
+        # The counts of a part say nothing of a whole case, nor those of membranes of their cells.
+        self._are_telling = not (converted.get("cut_into_parts") or converted.get("instances"))
 
     def __len__(self) -> int:
         return len(self._labels) + len(self._validation)
@@ -62,7 +65,7 @@ class TrainingData:
         return measure_expectations(
             self._labels,
             self._validation,
-            self._model.classes,
+            self._model.classes if self._are_telling else {},
             self._ignore_label,
             lambda done, total: advance(),
             partial(heeded_spacing, model=self._model),

@@ -147,7 +147,8 @@ def convert_dataset(
         keys = [part.key for part in divided]
         tested = held_out(keys, keys, test)
         divided = [part._replace(is_test=part.key in tested) for part in divided]
-    training = {part.key: part.subject for part in divided if not part.is_test}
+    trained_on = [part for part in divided if not part.is_test]
+    training = {part.key: part.subject for part in trained_on}
     folds = folds_of(training)
     notes += [*scale.notes, *label_map.notes, *case_notes(cases, storage)]
     if sources.channels and not described and not channel_names:
@@ -177,7 +178,7 @@ def convert_dataset(
             if number in shown:
                 preview.add(wholes[number].key, pair.image, label_map.apply(values), pair.ids)
             progress(len(cases) + number + 1, 2 * len(cases))
-        content = describe(channels, label_map, storage, len(training), options, has_ids=instances)
+        content = describe(channels, label_map, storage, trained_on, options, has_ids=instances)
         write_json(folder / "dataset.json", content)
         write_json(folder / "sources.json", list_sources(divided, cases))
         # nnU-Net copies these when it plans. Without subjects, folds need no telling.

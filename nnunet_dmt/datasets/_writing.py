@@ -65,7 +65,7 @@ def describe(
     channels: list[str],
     label_map: LabelMap,
     storage: Storage,
-    count: int,
+    training: Sequence[Part],
     options: ReadOptions,
     *,
     has_ids: bool,
@@ -75,7 +75,7 @@ def describe(
         "channel_names": {str(index): name for index, name in enumerate(channels)},
         "labels": label_map.table,
         **({"regions_class_order": order} if order else {}),
-        "numTraining": count,
+        "numTraining": len(training),
         "file_ending": storage.ending,
         "overwrite_image_reader_writer": storage.reader,
         "nnunet_dmt": {
@@ -86,6 +86,7 @@ def describe(
             "spacing_known": storage.median_spacing is not None,
             "channel": None if options.channel is None else str(options.channel),
             **({"instances": True} if has_ids else {}),
+            **({"cut_into_parts": True} if any(part.box for part in training) else {}),
         },
     }
 

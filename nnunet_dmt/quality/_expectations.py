@@ -81,7 +81,7 @@ def measure_expectations(
                     seen.setdefault((name, connectivity, source), []).append(betti)
         if progress:
             progress(done, len(files))
-    if not seen:
+    if classes and not seen:
         return {}
 
     expectations = Expectations()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from converted import description
 from image_files import AFFINE, VOLUME, save_nifti
 from nnunet_dmt import DMTError
 from nnunet_dmt.cases import read_image
@@ -44,6 +45,7 @@ def test_a_lone_volume_is_cut_into_parts_that_lie_where_they_did():
         assert_array_equal(label.array[0], LARGE[box] % 4 == 0)
         seen[box] += 1
     assert (seen == 1).all()
+    assert description(result)["nnunet_dmt"]["cut_into_parts"]
     assert convert_dataset("images", "labels", 2, parts=1).training_cases == ["a"]
 
 

@@ -146,6 +146,7 @@ def test_fit_tunes_the_cells_of_a_timid_network(tmp_path):
     assert fit.cells.after["voi"] < 0.5 * fit.cells.before["voi"]
     predictor = Predictor(export_bundle(model, "model"))
     prediction = predictor.predict_array(image_of(timid(IDS)), (1, 1, 1))
+    assert predictor.bundle.manifest.expectations["classes"] == {}
     assert (prediction.cells.max(), prediction.unedited) == (7, None)
 
     shutil.rmtree(raw / "cellsTr")
