@@ -35,13 +35,21 @@ def read_ids(case: Case, options: ReadOptions, ignore: int | None = None) -> Ima
     image = None if case.kind == "structures" else read_voxels(case, options, 1, as_labels=True)
     if image and image.is_colour and len(image.array) == 3 and image.array.dtype.kind == "u":
         red, green, blue = image.array
-        values = (red.astype(np.int64) << 32) | (green.astype(np.int64) << 16) | blue
+        bits = min(8 * red.itemsize, 16)
+        values = (red.astype(np.int64) << bits | green.astype(np.int64)) << bits | blue.astype(
+            np.int64
+        )
     elif image and len(image.array) == 1 and not image.layers:
         values = _whole(image)
     else:
         image = read_labels(case, options)
         values = image.array[0]
     ignored = None if ignore is None else values == ignore
+    for marker in (marker for marker in (-1, 2**64 - 1) if marker != ignore):
+        if marker in (int(values.min()), int(values.max())):
+            image = image.noting(
+                f"{marker} was taken for a cell. If it marks unlabelled voxels, ignore it."
+            )
     ids = _narrowed(values if ignored is None else np.where(ignored, 0, values))
     if ignored is not None:
         ids[ignored] = UNLABELLED_ID

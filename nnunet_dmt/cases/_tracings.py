@@ -4,6 +4,7 @@ Programs write voxels or micrometres, and few say which. So each reading is trie
 stays within the image, and runs along what stands out there.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +21,9 @@ from nnunet_dmt.images.formats import Swc, listing, read_swc
 
 _WITHIN, _PARTLY_WITHIN = 0.9, 0.1  # Shares of the length.
 _CLEAR_CONTRAST = 0.4
+_SOME, _TIE = 0.1, 0.9  # Of a tracing on a prediction; and of the best frame's share.
 _PROBES, _LEAST_OFFSET = 2000, 6
+_STRAY = 0.1  # How far an axis may reach above 0, against below, and still run downwards.
 _LEAST_EXTENT = 3  # Voxels. A wrong unit shrinks any tracing into the image's corner.
 _STRUCTURE_IN_DEVIATIONS = 6
 _AROUND = np.array([(0, np.sin(a), np.cos(a)) for a in np.arange(8) * np.pi / 4])
@@ -80,18 +83,23 @@ def place_tracing(
     """With notes. `frame` is the user's word on it. An image that is no scan is a prediction."""
     swc = read_swc(path)
     unit, is_flipped = parse_swc_frame(frame or "")
-    readings = _readings(swc, image, unit, is_flipped)
+    readings = _readings(swc, image, unit, is_flipped, is_scan)
     if not readings:
         raise DMTError(f"{image.path} has no voxel size to place {path} by. Give --spacing.")
-    fitting = [reading for reading in readings if reading.fits]
-    best = max(fitting or readings, key=lambda reading: round(reading.contrast, 2))
-    is_doubtful = is_scan and best.contrast < _CLEAR_CONTRAST
-    if not fitting or (is_doubtful and not unit and _shows_structures(image)):
-        raise DMTError(_why_it_misses(path, swc, image, unit, is_flipped, bool(fitting)))
-    if is_doubtful and fitting[1:]:
+    if is_scan:
+        fitting = [reading for reading in readings if reading.fits]
+    else:  # A poor prediction is to get a poor score, and not to fail.
+        fitting = [reading for reading in readings if reading.within >= _PARTLY_WITHIN]
+    ranked = sorted(fitting, key=lambda each: (-round(each.contrast, 2), each.within < _WITHIN))
+    is_doubtful = is_scan and bool(ranked) and ranked[0].contrast < _CLEAR_CONTRAST
+    if not ranked or (is_doubtful and not unit and _shows_structures(image)):
+        raise DMTError(_why_it_misses(path, swc, image, is_flipped, bool(ranked), is_scan))
+    best, *others = ranked
+    is_tie = not is_scan and others and others[0].contrast >= max(_TIE * best.contrast, _SOME)
+    if others and (is_doubtful or is_tie):
         raise DMTError(
             f"{path} fits {image.path} in {' and in '.join(each.frame for each in fitting)}, and "
-            "the image does not tell which is right. Say so with --swc."
+            "that does not tell which is right. Say so with --swc."
         )
     notes = [f"Its tracing was read in {best.frame}."] * (not unit)
     notes += ["Its tracing follows nothing that stands out in the image."] * is_doubtful
@@ -103,7 +111,7 @@ def place_tracing(
 
 
 def _why_it_misses(
-    path: Path, swc: Swc, image: Image, unit: str | None, is_flipped: bool, is_within: bool
+    path: Path, swc: Swc, image: Image, is_flipped: bool, is_within: bool, is_scan: bool
 ) -> str:
     if is_within:
         cause = "it follows nothing that stands out there"
@@ -114,13 +122,17 @@ def _why_it_misses(
     remedy = "Check that they belong together. If so, give the tracing's unit, as in --swc um"
     remedy += "." if image.spacing_known else ", and the image's --spacing."
     for flip in (is_flipped, not is_flipped):
-        for other in _readings(swc, image, None, flip):
+        for other in _readings(swc, image, None, flip, is_scan):
             if other.fits and other.contrast >= _CLEAR_CONTRAST:
                 remedy = f"It would fit with --swc {other.frame}{',flip-y' * flip}."
+    if re.search(r"_part\d+", str(image.path and image.path.name)):
+        remedy = "A part of a volume is scored against its dataset's labelsTs."
     return f"{path} misses {image.path}: {cause}. {remedy}"
 
 
-def _readings(swc: Swc, image: Image, unit: str | None, is_flipped: bool) -> list[_Reading]:
+def _readings(
+    swc: Swc, image: Image, unit: str | None, is_flipped: bool, is_scan: bool
+) -> list[_Reading]:
     """Those that differ, the likeliest first."""
     found: list[_Reading] = []
     for frame, tracing in _frames(swc, image, unit):
@@ -132,7 +144,7 @@ def _readings(swc: Swc, image: Image, unit: str | None, is_flipped: bool) -> lis
         is_shrunk = found and np.ptp(tracing.points, axis=0).max() < _LEAST_EXTENT
         is_known = any(np.abs(tracing.points - each.tracing.points).max() < 0.5 for each in found)
         if not is_shrunk and not is_known:
-            found.append(_Reading(frame, tracing, *_agreement(tracing, image)))
+            found.append(_Reading(frame, tracing, *_agreement(tracing, image, is_scan)))
     return found
 
 
@@ -140,7 +152,9 @@ def _frames(swc: Swc, image: Image, unit: str | None) -> Iterator[tuple[str, Tra
     """Where a header states the frame, only what agrees with that."""
     spacing = np.array(image.spacing)
     # Neurolucida counts y and z from 0 downwards.
-    points = (swc.points * np.where(swc.points.max(axis=0) <= 0, -1, 1))[:, ::-1]
+    points = (
+        swc.points * np.where(swc.points.max(axis=0) <= -_STRAY * swc.points.min(axis=0), -1, 1)
+    )[:, ::-1]
     stated = (swc.unit or "").casefold()
     if not unit and swc.voxel_size is not None:
         radii = swc.radii / swc.voxel_size[0] * spacing[2]
@@ -164,8 +178,11 @@ def _frames(swc: Swc, image: Image, unit: str | None) -> Iterator[tuple[str, Tra
             yield frame, Tracing(points * size / spacing, swc.radii * size, swc.parents, spacing)
 
 
-def _agreement(tracing: Tracing, image: Image) -> tuple[float, float]:
-    """The share of its length within the image, and how steadily that differs from its sides."""
+def _agreement(tracing: Tracing, image: Image, is_scan: bool) -> tuple[float, float]:
+    """The share of its length within the image, and how steadily that differs from its sides.
+
+    In a prediction, the latter is the share that lies on it.
+    """
     points, radii = tracing.along(_PROBES)
     last = np.subtract(image.shape, 1)
     within = ((points > -1.5) & (points < last + 1.5)).all(axis=1)
@@ -178,6 +195,8 @@ def _agreement(tracing: Tracing, image: Image) -> tuple[float, float]:
         voxels = np.moveaxis(places.round().clip(0, last).astype(np.intp), -1, 0)
         return np.asarray(image.array[:, *voxels], float)
 
+    if not is_scan:
+        return float(within.mean()), float(np.mean(values_at(points[within]) != 0))
     signs = np.sign(values_at(points[within]) - np.median(values_at(beside), axis=1))
     return float(within.mean()), float(np.abs(signs.mean(axis=1)).max())
 

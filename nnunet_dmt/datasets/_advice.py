@@ -71,7 +71,8 @@ def _background_remedy(legend: Legend, value: int, label_map: LabelMap) -> str:
     colour = next(name for name, own in label_map.file_values.items() if value in own)
     return (
         f"convert again with --labels background={colour if legend.segments else value}, "
-        "with the other values named beside it, and --overwrite"
+        "with the other values named beside it, and --overwrite; or if they number cells, with "
+        "--instances"
     )
 
 
@@ -127,7 +128,7 @@ def next_steps(
             "All training cases are of one subject, so validation will flatter the model."
         )
     if not folds:
-        advice.append("One case leaves none to validate on. Train fold 'all', or give --parts.")
+        advice.append("One case leaves none to validate on. Train fold 'all', or raise --parts.")
     elif folds < FOLDS:
         advice.append(
             f"There are too few cases for {FOLDS} folds, so the folds are 0 to {folds - 1}."

@@ -168,7 +168,7 @@ def _infer(
         raise DMTError(
             f"The label files hold the values {sorted(counts)[:8]}, which leaves open what is "
             "background. Name the values, as in --labels background=1,vessel=2, or mark "
-            "unlabelled voxels with --ignore."
+            "unlabelled voxels with --ignore. If they number cells, give --instances."
         )
     if not others:
         raise DMTError("Every label file is all 0. Check that these are the labels.")

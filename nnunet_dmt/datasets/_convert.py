@@ -29,7 +29,6 @@ from nnunet_dmt.datasets._membranes import MEMBRANE, UNLABELLED, Instances, Zero
 from nnunet_dmt.datasets._preview import PREVIEW_FILE, Preview, cases_to_show
 from nnunet_dmt.datasets._sources import Sources, find_sources
 from nnunet_dmt.datasets._splits import (
-    PARTS,
     SPLITS_FILE,
     Part,
     divide,
@@ -38,9 +37,9 @@ from nnunet_dmt.datasets._splits import (
     require_subjects_apart,
     subjects_of,
 )
-from nnunet_dmt.datasets._survey import Storage, Surveyed, choose_storage, read_pair, survey
+from nnunet_dmt.datasets._survey import Pair, Storage, Surveyed, choose_storage, read_pair, survey
 from nnunet_dmt.datasets._writing import describe, list_sources, write_part
-from nnunet_dmt.images import ReadOptions
+from nnunet_dmt.images import Image, ReadOptions
 
 _FAULTS_SHOWN = 10
 
@@ -132,6 +131,8 @@ def convert_dataset(
     cases = _survey_all(sources, options, as_cells, lambda done: progress(done, 2 * len(pairs)))
     storage, notes = choose_storage(cases), [*sources.notes]
     if instances:
+        if ignore is not None and not any(UNLABELLED in case.legend.counts for case in cases):
+            notes.append(f"No label file holds the value {ignore}, which is to be ignored.")
         given, ignore = _membrane_class(cases)
     elif not given and not sources.classes:
         notes += instance_notes([case.legend for case in cases])
@@ -139,14 +140,19 @@ def convert_dataset(
     described = _described_channels(sources, channel_names, storage, options)
     channels = _channel_names(channel_names or described, storage)
 
-    tests_a_part = test and len(cases) == 1
-    divided = divide(
-        wholes, [case.grid for case in cases], parts or (PARTS if tests_a_part else None)
-    )
-    if test and tests_a_part:
-        keys = [part.key for part in divided]
-        tested = held_out(keys, keys, test)
-        divided = [part._replace(is_test=part.key in tested) for part in divided]
+    def read(number: int) -> Pair:
+        """With the label's values on the shared scale."""
+        pair = read_pair(cases[number].image, cases[number].label, options, as_cells)
+        values = scale.translated(number, pair.label.array[0])
+        return pair._replace(label=replace(pair.label, array=values[None], is_labels=True))
+
+    def foreground(number: int) -> Image:
+        label = read(number).label
+        classes = [value for values in label_map.values[1:] for value in values]
+        return replace(label, array=np.isin(label.array, classes))
+
+    grids = [case.grid for case in cases]
+    divided = divide(wholes, grids, foreground, parts, test if len(cases) == 1 else None)
     trained_on = [part for part in divided if not part.is_test]
     training = {part.key: part.subject for part in trained_on}
     folds = folds_of(training)
@@ -169,14 +175,13 @@ def convert_dataset(
     with sole_writer_of(dataset_id), atomic_folder(target) as folder:
         # Another run may have taken the number while this one read its cases.
         new_dataset_folder(dataset_id, target.name.partition("_")[2], Path(), [], overwrite)
-        for number, case in enumerate(cases):
-            pair = read_pair(case.image, case.label, options, as_cells)
-            values = scale.translated(number, pair.label.array[0])
-            pair = pair._replace(label=replace(pair.label, array=values[None], is_labels=True))
+        for number in range(len(cases)):
+            pair = read(number)
             for part in (part for part in divided if part.source == number):
                 write_part(folder, part, pair, storage, label_map)
             if number in shown:
-                preview.add(wholes[number].key, pair.image, label_map.apply(values), pair.ids)
+                shown_labels = label_map.apply(pair.label.array[0])
+                preview.add(wholes[number].key, pair.image, shown_labels, pair.ids)
             progress(len(cases) + number + 1, 2 * len(cases))
         content = describe(channels, label_map, storage, trained_on, options, has_ids=instances)
         write_json(folder / "dataset.json", content)

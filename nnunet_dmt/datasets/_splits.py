@@ -4,19 +4,21 @@ import math
 import random
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images import Grid, Image, on_even_grid, turn_to_ras
 
-FOLDS, PARTS, SPLITS_FILE = 5, 4, "splits_final.json"
-_LARGE, _MOST_PARTS = 2**18, 1000
+FOLDS, SPLITS_FILE = 5, "splits_final.json"
+_LARGE, _PARTS, _MOST_PARTS = 2**18, 4, 1000
+_FAIR = 0.5  # Of the labels that a part would have if they were spread evenly.
 _LEAST_SIDE = {2: 128, 3: 32}  # Of a part along the axes that are cut, in a plane and in a volume.
 
 Box = tuple[slice, ...]
@@ -86,56 +88,96 @@ def require_subjects_apart(
             )
 
 
-def divide(wholes: Sequence[Part], grids: Sequence[Grid], count: int | None) -> list[Part]:
-    """Cut each training case into `count` parts; by default, only a large one that stands alone."""
+def divide(
+    wholes: Sequence[Part],
+    grids: Sequence[Grid],
+    foreground: Callable[[int], Image],
+    count: int | None,
+    test: float | str | None,
+) -> list[Part]:
+    """Cut each training case into `count` parts; by default, only a large one that stands alone.
+
+    `foreground` reads a case's mask. `test` names the parts to hold out, of a lone case.
+    """
     training = [whole for whole in wholes if not whole.is_test]
     if count is not None and not 1 <= count <= _MOST_PARTS:
         raise DMTError(f"--parts is {count}. Give a number from 1 to {_MOST_PARTS}.")
-    if count is None:
-        grid = grids[training[0].source]
-        is_cut = len(training) == 1 and math.prod(grid.shape) >= _LARGE
-        count = next((n for n in range(PARTS, 1, -1) if is_cut and _boxes(grid, n)), 1)
+    is_large = math.prod(grids[training[0].source].shape) >= _LARGE
+    counts = (
+        [count]
+        if count
+        else range(_PARTS, 1, -1)
+        if test or (is_large and not training[1:])
+        else []
+    )
     parts, taken = [], {whole.key.casefold() for whole in wholes}
     for whole in wholes:
-        if whole.is_test or count == 1:
-            parts.append(whole)
-            continue
-        if not (boxes := _boxes(grids[whole.source], count)):
-            raise DMTError(f"{whole.key} is too small to cut into {count} parts. Lower --parts.")
+        boxes: list[Box] = []
+        if not whole.is_test and counts and count != 1:
+            mask = on_even_grid(foreground(whole.source))
+            boxes = next(filter(None, (_boxes(mask, number) for number in counts)), [])
+            if not boxes and (count or test):
+                remedy = "Lower --parts" if count else "Add a case, or hold out none"
+                raise DMTError(f"{whole.key} is too small to cut into parts with labels. {remedy}.")
+        parts += [] if boxes else [whole]
         for number, box in enumerate(boxes, 1):
             key = f"{whole.key}_part{number}"
             while key.casefold() in taken:
                 key += "b"
             subject = key if whole.subject == whole.key else whole.subject
             parts.append(whole._replace(key=key, box=box, subject=subject))
-    return parts
+    if not test:
+        return parts
+    keys = [part.key for part in parts]
+    tested = held_out(keys, keys, test)
+    return [part._replace(is_test=part.key in tested) for part in parts]
 
 
-def _boxes(grid: Grid, count: int) -> list[Box]:
-    """Empty if they would be too small. They are cut in RAS, so the file's order has no say."""
-    flips, axes = turn_to_ras(grid)
-    least = _LEAST_SIDE[2 if min(grid.shape) == 1 else 3]
+def _boxes(foreground: Image, count: int) -> list[Box]:
+    """Empty if they cannot all have room and labels. They are cut in RAS, however it is stored."""
+    (flips, axes), shape = turn_to_ras(foreground), foreground.shape
+    mask, least = np.flip(foreground.array[0], flips), _LEAST_SIDE[2 if min(shape) == 1 else 3]
 
-    def cut(ends: list[tuple[int, int]], count: int) -> list[list[tuple[int, int]]]:
+    def cut(box: Box, count: int) -> list[Box]:
         if count == 1:
-            return [ends]
-        axis = max(axes, key=lambda axis: ends[axis][1] - ends[axis][0])
-        (start, stop), first = ends[axis], count // 2
-        middle = start + (stop - start) * first // count
-        if middle - start < least:
+            return [box]
+        if (place := _where_to_cut(mask[box], axes, count // 2 / count, least)) is None:
             return []
-        halves = pairwise((start, middle, stop))
-        low, high = ([*ends[:axis], half, *ends[axis + 1 :]] for half in halves)
+        (axis, offset), first = place, count // 2
+        halves = pairwise((box[axis].start, box[axis].start + offset, box[axis].stop))
+        low, high = ((*box[:axis], slice(*half), *box[axis + 1 :]) for half in halves)
         return cut(low, first) + cut(high, count - first)
 
     boxes = [
         tuple(
-            slice(size - stop, size - start) if axis in flips else slice(start, stop)
-            for axis, (size, (start, stop)) in enumerate(zip(grid.shape, ends, strict=True))
+            slice(size - side.stop, size - side.start) if axis in flips else side
+            for axis, (size, side) in enumerate(zip(shape, box, strict=True))
         )
-        for ends in cut([(0, size) for size in grid.shape], count)
+        for box in cut(tuple(slice(0, size) for size in shape), count)
     ]
     return boxes if len(boxes) == count else []
+
+
+def _where_to_cut(
+    mask: NDArray[np.bool_], axes: Sequence[int], share: float, least: int
+) -> tuple[int, int] | None:
+    """The axis and the index. By size if that leaves both sides a fair part of the labels."""
+    by_labels = []
+    for axis in sorted(axes, key=lambda axis: -mask.shape[axis]):
+        size, profile = mask.shape[axis], np.count_nonzero(mask, tuple({0, 1, 2} - {axis}))
+        before = (
+            np.append(0, np.cumsum(profile)) / profile.sum()
+            if profile.any()
+            else np.linspace(0, 1, size + 1)
+        )
+        fairness = np.minimum(before / share, (1 - before) / (1 - share))
+        if (even := int(size * share)) >= least and fairness[even] >= _FAIR:
+            return axis, even
+        if size >= 2 * least:
+            best = least + int(fairness[least : size - least + 1].argmax())
+            by_labels.append((fairness[best], axis, best))
+    fairest = max(by_labels, key=lambda option: round(option[0], 1), default=(0, 0, 0))
+    return fairest[1:] if fairest[0] >= _FAIR / 2 else None
 
 
 def folds_of(subjects: Mapping[str, str]) -> list[dict[str, list[str]]]:

@@ -32,7 +32,7 @@ from nnunet_dmt.reports import ClassScores, EvaluationSettings, ScoredCase, erro
 
 Pair = tuple[Case, Case]  # A prediction and its label.
 
-_LEAST_AGREEMENT = 0.1
+_LEAST_AGREEMENT, _MANY_LOOPS = 0.1, 300
 
 
 class Job(NamedTuple):
@@ -188,8 +188,6 @@ def left_out(cases: list[ScoredCase]) -> Iterator[str]:
         )
     if whole := Counter(name for name, own in scored if own.voi is None and own.betti_label[0]):
         names = listing([f"{name} ({count} of {len(cases)})" for name, count in whole.items()])
-        yield (
-            "Adapted Rand and VOI are left out where the label parts no regions, as an empty "
-            f"prediction would be perfect there: {names}. Cells in thick sections are scored "
-            "against their ids, with --instances."
-        )
+        is_mesh = any(own.voi is None and own.betti_label[1] > _MANY_LOOPS for _, own in scored)
+        advice = " For cells in thick sections, score their ids with --instances." * is_mesh
+        yield f"Adapted Rand and VOI are left out, as the label parts no regions: {names}.{advice}"

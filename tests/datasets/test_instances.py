@@ -107,8 +107,32 @@ def test_an_unlabelled_part_is_ignored_and_gets_no_membrane(blank, settings):
     labels, kept = labels_and_ids(result)
     assert description(result)["labels"]["ignore"] == 2
     assert_array_equal(labels[:, :50], borders(PLANE[:, :50]))
-    assert (labels[:, 53:] == 2).all()
+    assert (labels[:, 50:] == 2).all()
     assert not kept[:, 50:].any()
+
+
+@pytest.mark.parametrize("zero", [None, "unlabelled"])
+@pytest.mark.parametrize("step", [2, 5])
+def test_where_only_some_slices_are_labelled_the_others_are_left_out(zero, step):
+    ids, expected = np.zeros_like(VOLUME), np.full(VOLUME.shape, 2)
+    ids[::step], expected[::step] = VOLUME[::step], borders(VOLUME, (1, 2))[::step]
+    assert_array_equal(labels_and_ids(converted(ids, zero=zero))[0], expected)
+
+
+def test_among_unlabelled_zeros_only_the_gaps_between_cells_are_membranes():
+    ids = np.zeros((30, 40), np.uint8)
+    ids[:15, :10], ids[:15, 13:20], ids[:15, 20:30] = 1, 2, 3
+    expected = np.where(ids, 0, 2)
+    expected[:15, 10:13] = expected[:15, 19:21] = 1
+    assert_array_equal(labels_and_ids(converted(ids, zero="unlabelled"))[0], expected)
+
+
+def test_doubtful_values_get_a_note():
+    notes = " ".join(converted(np.where(PLANE == 1, -1, PLANE), ignore=99).notes)
+    assert "-1 was taken for a cell" in notes
+    assert "No label file holds the value 99" in notes
+    renumbered = VOLUME + 10 * np.arange(len(VOLUME))[:, None, None]
+    assert any("100% of it is membrane" in n for n in converted(renumbered, overwrite=True).notes)
 
 
 def test_wide_zeros_around_cells_that_do_not_touch_are_asked_about():

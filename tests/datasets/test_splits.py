@@ -63,6 +63,16 @@ def test_the_parts_do_not_depend_on_how_the_volume_is_stored():
         assert_array_equal(np.sort(one.array, None), np.sort(other.array, None))
 
 
+def test_each_part_gets_its_share_of_labels_that_lie_in_a_corner():
+    label = np.zeros((20, 200, 200), np.uint8)
+    label[8:12, :90, 100:190:9] = 1
+    save_nifti(Path("images/a.nii"), np.random.default_rng(0).random(label.shape))
+    save_nifti(Path("labels/a.nii"), label)
+    files = convert_dataset("images", "labels", 1).folder.glob("labelsTr/*")
+    shares = [read_image(file).array.sum() / label.sum() for file in files]
+    assert shares == pytest.approx([0.25] * 4, abs=0.1)
+
+
 def test_a_case_too_small_to_cut_stays_whole():
     save_cases(["a"])
     assert any("fold 'all'" in note for note in convert_dataset("images", "labels", 1).notes)

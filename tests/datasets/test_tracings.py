@@ -65,6 +65,9 @@ SPELLINGS = {
     "UTF-16": SNT.encode("utf-16"),
     "Vaa3D": "#name a\n##n,type,x,y,z,radius,parent,seg_id,level\n" + " 0 7\n".join([*LINES, ""]),
     "Neurolucida, whose y and z run downwards": swc_text((1, -1, -1)),
+    "Neurolucida, with a sample above its first slice": swc_text((1, -1, -1))
+    + "9 2 -9 -12 0.1 0 -1",
+    "Horta": "# OFFSET 30 20 5\n" + swc_text(samples=FORK - np.array([30, 20, 5, 0])),
     "children first": "\n".join(LINES[::-1]),
     "commas under headings": "id,type,x,y,z,r,parent\n" + swc_text().replace(" ", ","),
     "decimal commas": "\n".join(" ".join(f"{v},0" for v in line.split()) for line in LINES),

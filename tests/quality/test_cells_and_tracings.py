@@ -122,6 +122,16 @@ def test_a_tracing_scores_the_shares_of_both_lengths():
     assert lengths(scored(tubes()[:, ::-1], swc_text()))[0] < 0.3
 
 
+def test_where_a_tracing_lies_does_not_depend_on_how_good_the_prediction_is():
+    in_microns, options = swc_text((0.5, 0.5, 1)), {"spacing": "z=1um,xy=0.5um"}
+    thick = (distance_to_fork() < 7).astype(np.uint8)
+    assert "read in um" in scored(thick, in_microns, **options)["cases"][0]["warnings"][-1]
+    (case,) = scored(np.ones(STACK, np.uint8), in_microns, **options)["cases"]
+    assert "Say so with --swc" in case["reasons"][0]
+    # Much of it lies beyond this crop, and the prediction has little of the rest.
+    assert 0.1 < lengths(scored(tubes(until=12)[..., :40], swc_text()))[0] < 0.3
+
+
 def test_the_tolerance_is_in_voxels_or_a_length():
     beside, text = np.roll(tubes(), 3, axis=0), swc_text((0.5, 0.5, 0.5))
     for tolerance, is_near in (("2um", 1), (4, 1), ("1um", 0), ("2", 0)):

@@ -15,6 +15,7 @@ from nnunet_dmt._support.types import Doubles, Integers
 MAX_SAMPLES = 5_000_000
 _COLUMNS = 7
 _FARTHEST = 1e12
+_OFFSET = re.compile(r"#\s*OFFSET\s+(\S+)\s+(\S+)\s+(\S+)")  # Of Janelia's Horta.
 # As SNT writes them, and the last as we do.
 _VOXEL_SIZE = re.compile(r"voxel separation \(x,y,z\):([^,\n]+),([^,\n]+),([^,\n]+)", re.I)
 _UNIT = re.compile(r"all positions and radii in (\S+)", re.I)
@@ -68,11 +69,12 @@ def read_swc(path: Path) -> Swc:
     parents = [row if id_ < 0 else rows.get(id_, row) for row, id_ in enumerate(named)]
     header = "\n".join(re.findall(r"#.{0,200}", text[:10_000]))
     unit = "ras" if _IN_RAS.search(header) else (stated := _UNIT.search(header)) and stated[1]
+    sizes = _three_numbers(_VOXEL_SIZE, header)
     return Swc(
-        table[:, 2:5],
+        table[:, 2:5] + (0 if (offset := _three_numbers(_OFFSET, header)) is None else offset),
         np.nan_to_num(table[:, 5], posinf=0).clip(0, _FARTHEST),
         np.array(parents, np.int64),
-        _voxel_size(header),
+        sizes if sizes is not None and (sizes > 1 / _FARTHEST).all() else None,
         unit,
         sum(id_ > 0 and id_ not in rows for id_ in named),
     )
@@ -99,9 +101,9 @@ def _numbers(fields: list[str]) -> list[float] | None:
     return None
 
 
-def _voxel_size(header: str) -> Doubles | None:
+def _three_numbers(pattern: re.Pattern[str], header: str) -> Doubles | None:
     with suppress(ValueError):
-        if stated := _VOXEL_SIZE.search(header):
-            sizes = np.array([float(size) for size in stated.groups()])
-            return sizes if ((sizes > 1 / _FARTHEST) & (sizes < _FARTHEST)).all() else None
+        if stated := pattern.search(header):
+            numbers = np.array([float(number) for number in stated.groups()])
+            return numbers if (np.abs(numbers) < _FARTHEST).all() else None
     return None
