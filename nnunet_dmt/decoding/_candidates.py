@@ -25,9 +25,13 @@ from nnunet_dmt.decoding._edits import Edit
 from nnunet_dmt.decoding._evidence import bridge_evidence, piece_evidence
 from nnunet_dmt.decoding._paths import find_paths
 from nnunet_dmt.decoding._spanning import UNUSED, span_forest
+from nnunet_dmt.metrics import betti_numbers
 
 _WORTH_A_BRIDGE = 0.2  # A piece's chance. Others are crossed like the background around them.
 _LINE_SAMPLES = 24
+_SURE_PEAK, _SHALLOW = 2.0, 1.75  # Margins: of a piece's surest voxel, and below the threshold.
+_STRUNG, _STRING_CHANCE = 0.4, 0.5  # A string's least share in the mask, and least chance.
+_LEAST_AIM = 0.5  # An end's alignment with a bridge.
 
 Rows = NDArray[np.intp]  # Of the paths.
 
@@ -59,6 +63,9 @@ class Candidates:
         self.piece_chances = chance_of(self.of_pieces, DEFAULT_WEIGHTS["piece"])
         is_seed = self.piece_chances >= _WORTH_A_BRIDGE
         is_seed |= from_every_piece | ~too_small(self.sizes, math.inf)
+        self._floor = log_odds(threshold) - _SHALLOW
+        self._is_bead = self._beads() if not from_every_piece else np.zeros_like(is_seed)
+        is_seed |= self._is_bead
         seeds, in_seed = np.flatnonzero(is_seed), self.inside.copy()
         in_seed[nodes] = is_seed[self._piece]
         self.chunks = chunks = find_chunks(class_map, in_seed)
@@ -67,6 +74,35 @@ class Candidates:
         self.of_paths = bridge_evidence(class_map, chunks, self.paths, self.ends, self.of_pieces)
         self.chances = chance_of(self.of_paths, DEFAULT_WEIGHTS["bridge"])
         self._centres = chunks.moments[:, 0, 1:] / chunks.moments[:, 0, :1]
+
+    def _beads(self) -> NDArray[np.bool_]:
+        """The sure pieces that make up a tube together, with only shallow dips between them."""
+        margins, peaks = self.map.margins, np.zeros(len(self.sizes), np.float32)
+        np.maximum.at(peaks, self._piece, margins[self._nodes])
+        nodes, string = np.flatnonzero(margins > self._floor), np.zeros(len(peaks), np.int32)
+        strings = self.map.pieces(self.map.indices[nodes])
+        string[self._piece] = strings[self.inside[nodes]]
+        is_sure, sizes = peaks >= _SURE_PEAK, np.bincount(strings)
+        is_tube = np.bincount(string, is_sure, len(sizes)) > 1
+        # Noise links up too, but mostly below the threshold, and among many like it.
+        is_tube &= np.bincount(string, self.sizes, len(sizes)) >= _STRUNG * sizes
+        if is_tube.any():
+            evidence = piece_evidence(self.map, nodes, strings)
+            is_tube &= chance_of(evidence, DEFAULT_WEIGHTS["piece"]) >= _STRING_CHANCE
+        return np.asarray(is_sure & is_tube[string])
+
+    @cached_property
+    def is_plain(self) -> NDArray[np.bool_]:
+        """By path, whether it strings two beads. Their shapes and their number then say nothing."""
+        weakest = self.map.margins_at(self.paths.weakest)
+        is_join = self.ends[:, 0] != self.ends[:, 1]
+        return np.asarray(self._is_bead[self.ends].all(axis=1) & (weakest > self._floor) & is_join)
+
+    @cached_property
+    def is_baseless(self) -> NDArray[np.bool_]:
+        """By path, whether it crosses sure background with no tube that points along it."""
+        is_blind = self.map.margins_at(self.paths.weakest) < -DOUBTFUL_MARGIN
+        return np.asarray(is_blind & (self.of_paths["best_alignment"] < _LEAST_AIM))
 
     @cached_property
     def likeliest_first(self) -> Rows:
@@ -112,16 +148,35 @@ class Candidates:
     def _painter(self) -> BridgePainter:
         return BridgePainter(self.map, self.chunks)
 
-    def bridge(self, path: int, weights: Weights, *, is_drawn: bool = True) -> tuple[Edit, Indices]:
+    def bridge(
+        self, path: int, weights: Weights, *, is_drawn: bool = True, is_sealed: bool = False
+    ) -> tuple[Edit, Indices]:
         """Also the specks that it runs through."""
         voxels = self.paths.voxels(path)
         alone = self.paths._replace(meeting=self.paths.meeting[path, None])
         (length,) = alone.lengths(self.map.shape, self.map.grid_spacing).tolist()
         added = self._painter.paint(voxels) if is_drawn else voxels[1:-1]
+        added = self._sealed(added) if is_sealed else added
         crossed = self.pieces_at(added)
         edit = self.map.edit("bridge", added[crossed < 0], gap=voxels[1:-1], length=length)
         chance = chance_of({name: values[path] for name, values in self.of_paths.items()}, weights)
         return replace(edit, chance=float(chance)), crossed[crossed >= 0]
+
+    def _sealed(self, bridge: Integers) -> Integers:
+        """With the pinholes filled that it leaves where it meets a rough surface."""
+        from scipy import ndimage
+
+        points, shape = np.transpose(np.unravel_index(bridge, self.map.shape)), self.map.shape
+        low, high = (points.min(axis=0) - 2).clip(0), np.minimum(points.max(axis=0) + 3, shape)
+        box = np.ravel_multi_index(np.ix_(*map(range, low, high)), shape)
+        before, drawn = self.pieces_at(box) >= 0, np.isin(box, bridge)
+        if (loops := betti_numbers(before | drawn)[1]) <= betti_numbers(before)[1]:
+            return bridge
+        cube = np.ones(np.minimum(box.shape, 2), np.bool_)
+        seams = ndimage.binary_closing(np.pad(before | drawn, 2), cube)[2:-2, 2:-2, 2:-2] & ~before
+        seams &= ndimage.maximum_filter(drawn, 3)
+        seams &= self.map.roles[self.map.labels.reshape(-1)[box]] != TAKEN
+        return box[drawn | seams] if betti_numbers(before | drawn | seams)[1] < loops else bridge
 
     def examples(self, near_label: NDArray[np.bool_]) -> dict[Subject, Examples]:
         """A bridge is right if it and the tube at both its ends lie on the label, or beside it."""

@@ -59,9 +59,9 @@ class ClassMap:
         """Thick slices count only so far, as a speck in one is still a speck."""
         return float(self.steps.clip(max=5).prod())
 
-    def mask(self, edits: Iterable[Edit] = ()) -> NDArray[np.bool_]:
+    def mask(self, edits: Iterable[Edit] = (), above: float = 0) -> NDArray[np.bool_]:
         mask = np.zeros(self.labels.size, np.bool_)
-        mask[self.indices[self.margins > 0]] = True
+        mask[self.indices[self.margins > above]] = True
         for edit in in_order_of_application(edits):
             mask[edit.indices] = not edit.removes
         return mask.reshape(self.shape)

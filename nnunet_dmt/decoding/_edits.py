@@ -28,7 +28,7 @@ class Edit:
         length: In the unit of the spacing: along a bridge, else across the box around it.
         likelihood: At `voxel`.
         voxels: How many were added, or if negative, removed; 0 if it was left open.
-        chance: From 0 to 1, that it is right. A threshold has none.
+        chance: From 0 to 1, that it is right. Thresholds and fillings have none.
         id: The same for the same change of the same voxels, in any run.
         rests_on: The ids of the edits that it depends on, such as the bridge that leads to it.
     """

@@ -61,7 +61,9 @@ def bridge_evidence(
         "cost": np.log1p(paths.cost, dtype=float),
         "length": np.log1p(paths.lengths(class_map.shape, class_map.steps)),
         # Where all around is as likely as the gap, that says nothing for it.
-        "surroundings": np.median(beside.clip(-DECODING_REACH, 0), axis=1).astype(float),
+        "surroundings": np.median(beside.clip(-DECODING_REACH, 0), axis=1).astype(float)
+        if beside.size
+        else np.empty(0),
         "best_alignment": alignment.max(axis=1, initial=0),
         "worst_alignment": alignment.min(axis=1, initial=1),
         "width": np.log(width.min(axis=1, initial=np.inf)),

@@ -48,11 +48,15 @@ def _form(mask: NDArray[np.bool_], spacing: Sequence[float]) -> Form:
         return "tubes" if length > _ELONGATED * math.sqrt(4 * section / math.pi) else "blobs"
     # Membranes in thick sections close nothing in 3D, but each section is a mesh.
     is_mesh = any(
-        _parts_the_plane(mask.take(middle, axis))
-        for axis in np.flatnonzero(eulers < 0).tolist()
-        for middle in ((mask.shape[axis] - 1) // 2, mask.shape[axis] // 2)
+        _most_sections_are_parted(mask, axis) for axis in np.flatnonzero(eulers < 0).tolist()
     )
     return "sheets" if is_mesh or thickness * curvature < _FLAT * surface else "tubes"
+
+
+def _most_sections_are_parted(mask: NDArray[np.bool_], axis: int) -> bool:
+    last = mask.shape[axis] - 1
+    places = (last // 4, last // 2, last - last // 2, last - last // 4)
+    return sum(_parts_the_plane(mask.take(place, axis)) for place in places) > 2
 
 
 def _parts_the_plane(mask: NDArray[np.bool_]) -> bool:

@@ -26,6 +26,7 @@ _SMALLEST_STAKE, _STAKE_OF_A_LOOP = 10, 0.5
 _MOST_COST_OF_AN_OPEN_LOOP = 30
 _ANY_COST = 1e4
 _PLAIN_LENGTH, _MOST_REWARD = 12, 6
+_MAJOR_SHARE, _MAJOR_REWARD = 0.05, 2
 
 
 class TubeSearch:
@@ -46,7 +47,9 @@ class TubeSearch:
         joins, loops = (paths[~is_dropped[found.ends[paths, 0]]] for paths in (joins, loops))
         built, bridges = np.concatenate([joins, loops]), []
         for path in built:
-            bridge, crossed = found.bridge(path, weights)
+            bridge, crossed = found.bridge(
+                path, weights, is_sealed=decoding.least_chance is not None
+            )
             bridges.append(bridge)
             is_dropped[crossed] = False
 
@@ -75,7 +78,8 @@ class TubeSearch:
             cost, order = sideways, np.argsort(sideways, kind="stable")
         else:
             cost, order = np.asarray(found.paths.cost, float), found.likeliest_first
-            order = order[_weighed_by_the_pieces(found)[order] >= decoding.least_chance]
+            is_earned = _weighed_by_the_pieces(found) >= decoding.least_chance
+            order = order[(found.is_plain | (is_earned & ~found.is_baseless))[order]]
             # Of two likely bridges between the same pieces, the cheaper is the tube's own course.
             order = order[np.argsort(sideways[order], kind="stable")]
         order = order[(cost[order] <= decoding.bridge_cost) & (decoding.method == "tubes")]
@@ -147,7 +151,10 @@ def _weighed_by_the_pieces(found: Candidates) -> Doubles:
     reward = (np.exp(found.of_paths["piece_length"]) / _PLAIN_LENGTH).clip(1, _MOST_REWARD)
     reward[found.of_paths["loop"] > 0] = 1
     belief = (2 * found.piece_chances[found.ends].min(axis=1)).clip(max=1)
-    return np.asarray(found.chances * reward * belief)
+    # In thick slices, a thin tube's pieces are short. They are no specks if they make up the class.
+    is_major = found.sizes >= max(_MAJOR_SHARE * found.sizes.sum(), _SMALLEST_STAKE)
+    joins_majors = is_major[found.ends].all(axis=1) & (found.of_paths["loop"] == 0)
+    return np.asarray(found.chances * np.maximum(reward * belief, _MAJOR_REWARD * joins_majors))
 
 
 def _chain_lengths(pieces: Rows, lengths: Doubles, is_speck: NDArray[np.bool_]) -> Doubles:

@@ -28,6 +28,7 @@ from nnunet_dmt.decoding import (
 )
 from nnunet_dmt.quality import Rules
 
+_FAINT = -1.75  # The margin of a likelihood of 0.15.
 _FACE_STEPS = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 
 
@@ -69,7 +70,9 @@ class DecodingPlan:
         """With its suspects. None if the class turns out to have no form that is decoded."""
         name, labels = class_map.name, class_map.labels.reshape(-1)
         if (decoding := self.decodings[name]) is None:
-            if (form := form_of([class_map.mask()], class_map.spacing)) == "blobs":
+            # The pieces of a broken tube look like blobs, until its faint stretches are added.
+            forms = (form_of([class_map.mask(above=m)], class_map.spacing) for m in (0, _FAINT))
+            if (form := next((form for form in forms if form != "blobs"), None)) is None:
                 return None
             decoding = default_decoding(form, class_map.shape)
         longest, is_locked = self.longest_bridges.get(name, math.inf), scheme.within(self.locked)

@@ -11,6 +11,7 @@ from nnunet_dmt._support.timing import Timings, timed
 from nnunet_dmt.cases import UNEDITED_FOLDER, output_name
 from nnunet_dmt.decoding import Edit, Signs, best_suspects, find_suspects
 from nnunet_dmt.images import Grid, Image, NoValidSegError, grid_of_labels, write_labels
+from nnunet_dmt.images.formats import listing
 from nnunet_dmt.inference import CaseResult, DecodingPlan, OutputLabels, Segmentation
 from nnunet_dmt.outputs._branch_table import write_traced
 from nnunet_dmt.outputs._claims import Job
@@ -95,6 +96,10 @@ class Rendering:
         """Also the grid of the file, within which all positions must lie."""
         (case, folder, *_), image, checks = self.job, self.image, self.request.checks
         warnings = [*case.notes, *image.notes, *result.warnings]
+        if blobs := [name for name in result.plan.decodings if name not in result.decoded]:
+            warnings.append(
+                f"These look like no tubes or sheets, and were not edited: {listing(blobs)}."
+            )
         with timed(self.timings, "write"):
             output = self._write_labels(labels, folder, "segmentation", warnings)
             unedited_output = None

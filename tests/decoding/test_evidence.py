@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, special
 
+from grey_models import EVEN, PER_LOGIT, fading_vessels
 from nnunet_dmt import betti_numbers, connectivity_scores, reconnect
 from nnunet_dmt.decoding import Examples, learn_weights
 
@@ -64,3 +65,43 @@ def test_no_bypass_is_built_around_another_class():
     likelihood[vein] = 0
     assert len(reconnect(likelihood).edits) == 1
     assert reconnect(likelihood, avoid=vein).edits == []
+
+
+@pytest.mark.parametrize("distance", [3, 5, 8])
+@pytest.mark.parametrize("depth", [1, 13])
+def test_vessels_side_by_side_stay_apart_and_each_gets_its_own_gap_closed(distance, depth):
+    likelihood, middle = (
+        np.full((depth, 30, 100), 0.01),
+        np.s_[max(depth // 2 - 1, 0) : depth // 2 + 2],
+    )
+    likelihood[middle, 5:8, 3:97] = likelihood[middle, 8 + distance : 11 + distance, 3:97] = 0.99
+    assert reconnect(likelihood).edits == []
+    likelihood[middle, 5:8, 46:58] = 0.1
+    result = reconnect(likelihood)
+    assert betti_numbers(result.mask)[0] == 2
+    assert result.mask[depth // 2, 6, 3:97].all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "dip"), [((20, 200), 0.45), ((20, 200), 0.2), ((20, 20, 200), 0.4)]
+)
+def test_a_beaded_vessel_is_strung_and_not_dropped(shape, dip):
+    likelihood, across = np.full(shape, 0.01), (np.s_[8:13],) * (len(shape) - 1)
+    likelihood[across] = np.where((np.arange(200) > 40) & (np.arange(200) % 5 < 2), dip, 0.95)
+    mask = reconnect(likelihood).mask
+    assert mask[likelihood > 0.5].all()
+    assert betti_numbers(mask)[0] == 1
+
+
+def test_a_thin_vessel_that_climbs_through_thick_slices_is_joined():
+    likelihood = np.full((8, 20, 70), 0.005)
+    for z in range(8):
+        likelihood[z, 9:12, 8 * z : 8 * z + 9] = 0.15
+        likelihood[z, 9:12, 8 * z + 2 : 8 * z + 7] = 0.95
+    assert betti_numbers(reconnect(likelihood, spacing=(5, 0.7, 0.7)).mask) == (1, 0, 0)
+
+
+@pytest.mark.parametrize("seed", [5, 9, 25, 35])
+def test_bridges_leave_no_pinholes_in_a_tree(seed):
+    likelihood = special.expit((fading_vessels(seed)[0] - EVEN) / PER_LOGIT)
+    assert betti_numbers(reconnect(likelihood).mask)[1] <= betti_numbers(likelihood > 0.5)[1]

@@ -34,6 +34,12 @@ def test_drawn_forms():
     assert [form_of([mask]) for mask in masks] == ["tubes"] * 3 + ["sheets"] * 2 + ["blobs"] * 3
 
 
+@pytest.mark.parametrize("margins", [(5, 5), (5, 15)])
+def test_a_flat_network_of_vessels_is_of_tubes_wherever_it_lies(margins):
+    grid = (np.indices((3, 90, 90))[1:] % 20 < 3).any(axis=0)
+    assert form_of([np.pad(grid, (margins, (0, 0), (0, 0)))]) == "tubes"
+
+
 def test_a_balls_measures_are_those_of_geometry():
     spacing = (2, 1, 0.5)
     points = np.moveaxis(np.indices((24, 48, 96)), 0, -1) * spacing - 23.3

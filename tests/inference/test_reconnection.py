@@ -192,6 +192,17 @@ def test_defaults_join_tubes_and_leave_blobs_alone(tmp_path):
     assert [betti_numbers(result.labels == label)[0] for label in (1, 2)] == [1, 2]
 
 
+def test_defaults_join_a_tube_whose_pieces_are_as_short_as_blobs(tmp_path):
+    volume = np.full((48, 24, 28), NOTHING, np.float32)
+    volume[2:46, 5:10, 6:11], volume[22:25, 5:10, 6:11] = SURE, FAINT
+    (tmp_path / "in").mkdir()
+    nib.save(nib.Nifti1Image(volume.T, np.eye(4)), tmp_path / "in/a.nii")
+    predictor = loaded(model(tmp_path, fitted=False), reconnect=True)
+    (case,) = predict_folder(predictor, tmp_path / "in", tmp_path / "out").cases
+    assert case["classes"]["artery"]["betti"] == [1, 0, 0]
+    assert case["warnings"] == ["These look like no tubes or sheets, and were not edited: organ."]
+
+
 def test_a_region_is_joined_within_the_one_around_it(tmp_path):
     labels = {"background": 0, "organ": [1, 2], "artery": [2]}
     bundle = model(tmp_path, labels=labels, dataset={"regions_class_order": [1, 2]})
