@@ -85,8 +85,7 @@ def test_overlapping_classes_become_regions(convert):
         (MASK + 1, {}, "what is background"),
         (0 * MASK, {}, "all 0"),
         (MASK[1:], {}, "different grids"),
-        (MASK, {"test": 1}, "none to train on"),
-        (MASK, {"test": "z*"}, "No case matches"),
+        (MASK, {"test": 1}, "too small to cut"),
         (MASK, {"channel_names": ["T1", "T2"]}, "one name for each"),
     ],
 )

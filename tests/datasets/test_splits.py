@@ -107,6 +107,13 @@ def test_a_pattern_that_finds_no_subject_is_refused(pattern, cause):
         convert_dataset("images", "labels", 1, subjects=pattern)
 
 
+@pytest.mark.parametrize(("test", "cause"), [(2, "none to train on"), ("z*", "No case matches")])
+def test_a_test_set_that_cannot_be_had_is_refused(test, cause):
+    save_cases("ab")
+    with pytest.raises(DMTError, match=cause):
+        convert_dataset("images", "labels", 1, test=test)
+
+
 @pytest.mark.parametrize(
     ("names", "pattern", "validated"),
     [
