@@ -6,7 +6,6 @@ from nnunetv2.training.loss.compound_losses import DC_and_CE_loss
 from nnunetv2.training.loss.dice import MemoryEfficientSoftDiceLoss
 
 from nnunet_dmt import DMTLoss
-from nnunet_dmt.training.loss._term import PendingTerm
 from rivals import RIVALS
 from timing import best_times, heading, loss_step, ms, row, two_patches
 
@@ -50,7 +49,7 @@ def _steps():
 def _projection():
     logits, target = two_patches(GPU_PATCH)
     pending = [DMTLoss(objective="connect", threads=n)._start(logits, target) for n in (1, 2)]
-    one, two = best_times(*(lambda job=job: PendingTerm._select(job) for job in pending), rounds=12)
+    one, two = best_times(*(job._select for job in pending), rounds=12)
     serial = max(0.0, 2 * two - one)
     many = serial + (one - serial) / GPU_CORES
     heading("Sweeps of two 80×192×160 patches", "Time", "Of a 281 ms step")

@@ -11,7 +11,7 @@ from nnunet_dmt.images import Grid, Image
 from nnunet_dmt.inference import CaseResult, Placement, Resampler, ResultMaker
 from nnunet_dmt.inference.window._blocks import place_block
 from nnunet_dmt.metrics import score_masks
-from nnunet_dmt.morse import Patch, connecting_voxels, critical_voxels
+from nnunet_dmt.morse import Patch, false_features, morse_marks, weak_joins
 from nnunet_dmt.quality import Checks
 from nnunet_dmt.reports import component_pictures
 
@@ -31,8 +31,10 @@ for shape in ((1, 40, 40), (20, 20, 20)):
     place_block(logits.astype(np.float16), logits.copy(), *(slice(0, size) for size in shape))
     indices = np.flatnonzero(logits[1] > -1).astype(np.int32)
     odds = logits[1].ravel()[indices]
-    for find in (critical_voxels, connecting_voxels):
-        find(Patch(shape, indices, odds, odds > 1), 0.2, "both", 0.02, ThreadBudget(1))
+    patch = Patch(shape, indices, odds, odds > 1)
+    for find in (morse_marks, false_features):
+        find(patch, 0.2, "both", 0.02, ThreadBudget(1))
+    weak_joins(patch, ThreadBudget(1))
 
     image, classes = Image(logits[:1], is_plane=shape[0] == 1), {"structure": (1,)}
     for connectivity in ("full", "face"):

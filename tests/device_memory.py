@@ -106,7 +106,7 @@ class StepMemory:
 
     def calibration(self, term):
         def run(loss, forward):
-            calibrate(Rehearsal(self.network, loss, forward), lambda: [{}], None, None)
+            calibrate(Rehearsal(self.network, loss, forward), lambda: [{}], {})
 
         with patch.object(torch, "autocast", lambda *_, **__: torch.enable_grad()):  # Not on meta.
             return self._count(term, run)

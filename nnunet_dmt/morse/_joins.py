@@ -52,7 +52,7 @@ class Joins(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def weak_joins(field: Field, label: Positions, threads: ThreadBudget) -> Joins:
+def joins_in(field: Field, label: Positions, threads: ThreadBudget) -> Joins:
     """`field` holds log-odds, and `label` has the ascending positions of the labelled voxels."""
     is_sure = field.heights[label] >= SURE
     weak, at_stake = _between_peaks(

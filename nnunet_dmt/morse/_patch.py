@@ -1,8 +1,9 @@
-"""All that the loss needs of one class in one patch, from one sweep in each direction."""
+"""What the loss marks in one class of one patch."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
 from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt._support.types import Floats
 from nnunet_dmt.morse._field import Field, Positions
-from nnunet_dmt.morse._joins import Joins, weak_joins
+from nnunet_dmt.morse._joins import Joins, joins_in
 from nnunet_dmt.morse._mask import SIGNS, Structures, structure, without_flat_axes
 from nnunet_dmt.morse._pairs import Pairs, false_pairs
 from nnunet_dmt.morse._sweep import sweep
@@ -19,7 +21,8 @@ from nnunet_dmt.morse._sweep import sweep
 # A volume may be predicted a tenth larger than its label. What counts beyond is capped at the
 # label's own size, so that a patch with little or no label cannot outweigh the joins of the rest.
 _ALLOWED_VOLUME = 1.1
-_NO_JOINS = Joins(np.empty(0, np.int32), np.empty(0, np.float32))
+_NO_VOXELS, _NO_WEIGHTS = np.empty(0, np.int32), np.empty(0, np.float32)
+_NO_PAIRS = Pairs(_NO_VOXELS, _NO_VOXELS)
 
 
 @dataclass(frozen=True)
@@ -31,60 +34,76 @@ class Patch:
     logits: NDArray[np.float32]
     labels: NDArray[np.bool_]
 
+    @cached_property
+    def laid_out(self) -> tuple[Field, Positions]:
+        """Its field, and the positions of its label there."""
+        shape = without_flat_axes(self.shape)
+        if len(self.indices) == math.prod(shape):
+            label = np.flatnonzero(np.pad(self.labels.reshape(shape), 1)).astype(np.int32)
+            return Field.dense(self.logits.reshape(shape), in_logits=True), label
+        field = Field.sparse(shape, self.indices, self.logits)
+        assert field.land is not None
+        return field, field.land[self.labels]
 
-class Critical(NamedTuple):
-    mask: Positions  # Flat indices, each once.
-    pairs: Pairs
-    joins: Joins = _NO_JOINS
+
+class Marks(NamedTuple):
+    """`voxels` should move towards their label, and `pairs` close. All are flat indices."""
+
+    voxels: Positions = _NO_VOXELS
+    weights: Floats = _NO_WEIGHTS  # Of the voxels.
+    pairs: Pairs = _NO_PAIRS
 
 
-def critical_voxels(
+def morse_marks(
     patch: Patch,
     epsilon: float,
     structures: Structures,
     pair_threshold: float | None,
     threads: ThreadBudget,
-) -> Critical:
+) -> Marks:
     """The Morse mask, and the false pairs above `pair_threshold` unless that is None."""
-    field, label = _laid_out(patch)
-    nothing = np.empty(0, np.int32)
+    field, label = patch.laid_out
 
     def from_one_side(sign: int) -> tuple[Positions, Pairs]:
-        swept = sweep(field, sign, threads)
-        pairs = Pairs(nothing, nothing)
+        swept, pairs = sweep(field, sign, threads), _NO_PAIRS
         if pair_threshold is not None:
             pairs = false_pairs(swept, label, pair_threshold, pair_threshold)
         return structure(swept, epsilon, threads), pairs
 
     masks, pairs = zip(*threads.map(from_one_side, SIGNS[structures]), strict=True)
     mask = _distinct(np.concatenate(masks), field.heights.size)
-    return Critical(field.image_indices(mask), _joined(pairs))
+    return Marks(field.image_indices(mask), np.ones(len(mask), np.float32), _joined(pairs))
 
 
-def connecting_voxels(
+def false_features(
     patch: Patch,
     epsilon: float,
     structures: Structures,
     pair_threshold: float,
     threads: ThreadBudget,
-) -> Critical:
-    """The false pairs and the weak joins, and no mask. In a volume the joins include the excess.
+) -> Marks:
+    """The false pairs above `pair_threshold`.
 
     Islands of at most `epsilon` are left alone. In a volume they are many, and sinking them sinks
     faint branches too.
     """
-    field, label = _laid_out(patch)
-    pairs, joins = threads.both(
-        lambda: threads.map(
-            lambda sign: false_pairs(sweep(field, sign, threads), label, pair_threshold, epsilon),
-            SIGNS[structures],
-        ),
-        lambda: weak_joins(field, label, threads),
+    field, label = patch.laid_out
+    pairs = threads.map(
+        lambda sign: false_pairs(sweep(field, sign, threads), label, pair_threshold, epsilon),
+        SIGNS[structures],
     )
+    return Marks(pairs=_joined(pairs))
+
+
+def weak_joins(patch: Patch, threads: ThreadBudget) -> Marks:
+    """Where the prediction is weak on the paths that hold its label together.
+
+    In a volume, they include the excess.
+    """
+    field, label = patch.laid_out
+    joins = joins_in(field, label, threads)
     joins = joins._replace(positions=field.image_indices(joins.positions))
-    if len(field.shape) == 3:
-        joins = Joins.of_all(joins, _excess(patch))
-    return Critical(np.empty(0, np.int32), _joined(pairs), joins)
+    return Marks(*(Joins.of_all(joins, _excess(patch)) if len(field.shape) == 3 else joins))
 
 
 def _excess(patch: Patch) -> Joins:
@@ -95,26 +114,13 @@ def _excess(patch: Patch) -> Joins:
     is_predicted, labelled = patch.logits > 0, np.count_nonzero(patch.labels)
     surplus = min(np.count_nonzero(is_predicted) - _ALLOWED_VOLUME * labelled, labelled)
     if surplus <= 0:
-        return _NO_JOINS
+        return Joins(_NO_VOXELS, _NO_WEIGHTS)
     false = patch.indices[is_predicted & ~patch.labels]
     return Joins(false, np.full(len(false), surplus / len(false), np.float32))
 
 
 def _joined(pairs: Sequence[Pairs]) -> Pairs:
     return Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
-
-
-def _laid_out(patch: Patch) -> tuple[Field, Positions]:
-    """The patch's field, and the positions of its label there."""
-    shape = without_flat_axes(patch.shape)
-    if len(patch.indices) == math.prod(shape):
-        field = Field.dense(patch.logits.reshape(shape), in_logits=True)
-        label = np.flatnonzero(np.pad(patch.labels.reshape(shape), 1)).astype(np.int32)
-    else:
-        field = Field.sparse(shape, patch.indices, patch.logits)
-        assert field.land is not None
-        label = field.land[patch.labels]
-    return field, label
 
 
 @kernel

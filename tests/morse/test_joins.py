@@ -8,15 +8,15 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt.morse import Patch, connecting_voxels
+from nnunet_dmt.morse import Patch, weak_joins
 
 
 def weights(odds, label, floor=-4.6):
     odds, label = np.asarray(odds, np.float32), np.asarray(label, bool)
     kept = np.flatnonzero(label | (odds > floor)).astype(np.int32)
     patch = Patch(odds.shape, kept, odds.ravel()[kept], label.ravel()[kept])
-    joins = connecting_voxels(patch, 0.2, "both", 0.02, ThreadBudget(1)).joins
-    return np.bincount(joins.positions, joins.weights, odds.size).reshape(odds.shape)
+    joins = weak_joins(patch, ThreadBudget(1))
+    return np.bincount(joins.voxels, joins.weights, odds.size).reshape(odds.shape)
 
 
 def test_a_gap_weighs_by_its_smaller_side_and_a_lost_tip_in_a_plane_not_at_all():

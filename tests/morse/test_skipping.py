@@ -8,7 +8,7 @@ from scipy import ndimage, special
 import morse_reference as reference
 from nnunet_dmt import morse_mask
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt.morse import NO_SADDLE, Patch, critical_voxels
+from nnunet_dmt.morse import NO_SADDLE, Patch, morse_marks
 
 FLOOR = 0.01
 
@@ -26,9 +26,7 @@ def critical(logits, label, structures, pair_threshold=None):
     kept = np.flatnonzero((special.expit(logits) > FLOOR) | label).astype(np.int32)
     patch = Patch(logits.shape, kept, logits.ravel()[kept], label.ravel()[kept])
     return (
-        critical_voxels(patch, 0.2, structures, pair_threshold, ThreadBudget(2))
-        if len(kept)
-        else None
+        morse_marks(patch, 0.2, structures, pair_threshold, ThreadBudget(2)) if len(kept) else None
     )
 
 
@@ -41,7 +39,7 @@ def with_sea(logits):
 def test_pairs_longer_than_epsilon_plus_the_floor_stay_on_the_mask(logits):
     if found := critical(logits, np.zeros(logits.shape, bool), "both"):
         likelihood = special.expit(logits.astype(float))
-        marked = likelihood.ravel()[found.mask]
+        marked = likelihood.ravel()[found.voxels]
         components, loops = (reference.gudhi_pairs(likelihood, d) for d in (0, 1))
         basins = -reference.gudhi_pairs(-likelihood, 0)[:, ::-1]
         for pairs, ends in ((components, [0, 1]), (loops, [0]), (basins, [0])):
@@ -54,7 +52,7 @@ def test_walls_are_exact_for_the_map_with_its_sea_at_0(logits):
     if found := critical(logits, np.zeros(logits.shape, bool), "walls"):
         likelihood = with_sea(logits)
         expected = np.flatnonzero(morse_mask(likelihood, 0.2, "walls") & (likelihood > 0))
-        np.testing.assert_array_equal(np.sort(found.mask), expected)
+        np.testing.assert_array_equal(np.sort(found.voxels), expected)
 
 
 @given(logit_maps())

@@ -1,7 +1,8 @@
 """Epsilon and the weights, measured on a network that has warmed up."""
 
 import gc
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,20 +11,15 @@ from torch import Tensor
 
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.threads import ThreadBudget
-from nnunet_dmt.morse import NO_SADDLE, critical_voxels
+from nnunet_dmt.morse import NO_SADDLE, morse_marks
 from nnunet_dmt.training.loss._loss import DMTLoss
 from nnunet_dmt.training.loss._ranks import cpus_of_this_rank, from_all_ranks
 from nnunet_dmt.training.loss._rehearsal import Batch, Rehearsal
 from nnunet_dmt.training.loss._step_loss import LossCall
-from nnunet_dmt.training.loss._term import Parts
+from nnunet_dmt.training.loss._terms import BETA, Weight
 from nnunet_dmt.training.loss._transfer import Transfer
 
-# The gradient that each part is given, as a share of the pixel loss's.
-GRADIENT_RATIO = 0.4  # The whole term of "pairs" and "paper".
-PAIRS_RATIOS = {2: 0.6, 3: 0.4}  # By the number of axes. In a volume, pairs sink faint branches.
-JOINS_RATIO, PLANAR_TUBES_JOINS_RATIO = 2.5, 0.4  # Joins cost most Dice in a plane's thin vessels.
-EPSILON_RANGE, BETA_RANGE, JOIN_WEIGHT_RANGE = (0.03, 0.4), (0.1, 30.0), (0.03, 100.0)
-_PAPER_EPSILON, _PAPER_BETA = 0.2, 3.0
+_EPSILON_RANGE, _PAPER_EPSILON = (0.03, 0.4), 0.2
 _FEWEST_FEATURES = 10
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "alloc_failed")
 
@@ -32,56 +28,42 @@ Value = TypeVar("Value")
 
 
 class Calibrated(NamedTuple):
-    epsilon: float
-    beta: float
-    join_weight: float | None  # None unless the objective has joins.
+    values: dict[str, float]  # Of epsilon and the terms' weights, by name.
     reasons: list[str]
-
-
-class _Norms(NamedTuple):
-    """Of the gradients of the pixel loss and of the term's two parts."""
-
-    pixel: float = 0.0
-    critical: float = 0.0
-    joins: float = 0.0
 
 
 def calibrate(
     rehearsal: Rehearsal,
     batches: Batches,
-    epsilon: float | None,
-    beta: float | None,
-    join_weight: float | None = None,
+    given: Mapping[str, float | None],
     *,
     axes: int = 3,
     sheets: bool = False,
 ) -> Calibrated:
-    """Fill in what is None, say why, and give all to the loss. All ranks agree.
+    """Measure what is not `given`, say why, and hand all to the loss. All ranks agree.
 
     Epsilon and the weights are measured on their own `batches()`, of which one is held at a time.
     """
     topology, reasons = rehearsal.loss.topology, []
-    if epsilon is None:
-        epsilon, why = _epsilon(rehearsal, batches())
-        reasons.append(f"epsilon = {epsilon}, {why}")
-    topology.epsilon = epsilon
-    connects = topology._objective == "connect"
-    ratio = PAIRS_RATIOS[axes] if connects else GRADIENT_RATIO
-    join_ratio = PLANAR_TUBES_JOINS_RATIO if axes == 2 and not sheets else JOINS_RATIO
-    weighs_joins = connects and join_weight is None
-    if beta is None or weighs_joins:
-        norms, shortage = _gradient_norms(rehearsal, batches(), weighs_joins)
-    if beta is None:
-        beta, why = _weight(ratio, norms.pixel, norms.critical, BETA_RANGE, _PAPER_BETA)
-        reasons.append(f"beta = {beta}, {why}{shortage}")
-    if weighs_joins:
-        join_weight, why = _weight(
-            join_ratio, norms.pixel, beta * norms.joins, JOIN_WEIGHT_RANGE, 1.0
-        )
-        reasons.append(f"join_weight = {join_weight}, {why}{shortage}")
-        topology.join_weight = join_weight
-    topology.beta = beta
-    return Calibrated(epsilon, beta, join_weight, reasons)
+    names = ["epsilon", *(term.weight.name for term in topology._terms)]
+    values = {name: value for name in names if (value := given.get(name)) is not None}
+    if "epsilon" not in values:
+        values["epsilon"], why = _epsilon(rehearsal, batches())
+        reasons.append(f"epsilon = {values['epsilon']}, {why}")
+    topology.epsilon = values["epsilon"]
+    if unweighted := [
+        n for n, term in enumerate(topology._terms) if term.weight.name not in values
+    ]:
+        (pixel, *norms), shortage = _gradient_norms(rehearsal, batches(), unweighted)
+        for number, norm in zip(unweighted, norms, strict=True):
+            term = topology._terms[number]
+            norm *= 1 if term.weight.name == BETA.name else values[BETA.name]
+            weight, why = _weight(term.weight, term.shares.of(axes, sheets), pixel, norm)
+            values[term.weight.name] = weight
+            reasons.append(f"{term.weight.name} = {weight}, {why}{shortage}")
+    for name, value in values.items():
+        setattr(topology, name, value)
+    return Calibrated(values, reasons)
 
 
 def _epsilon(rehearsal: Rehearsal, batches: Iterable[Batch]) -> tuple[float, str]:
@@ -95,39 +77,35 @@ def _epsilon(rehearsal: Rehearsal, batches: Iterable[Batch]) -> tuple[float, str
         return _PAPER_EPSILON, why + shortage
     quartile = float(np.quantile(found, 0.25))
     why = f"as 75% of {len(found)} false features have a persistence above {quartile:.3g}"
-    return _tidy(quartile, EPSILON_RANGE), why + shortage
+    return _tidy(quartile, _EPSILON_RANGE), why + shortage
 
 
 def _gradient_norms(
-    rehearsal: Rehearsal, batches: Iterable[Batch], with_joins: bool
-) -> tuple[_Norms, str]:
-    """Summed over the batches."""
+    rehearsal: Rehearsal, batches: Iterable[Batch], terms: list[int]
+) -> tuple[list[float], str]:
+    """The pixel loss's, and those of the `terms`, each summed over the batches."""
     loss = rehearsal.loss
 
     def norm(batch: Batch, of: Callable[[LossCall], Tensor]) -> float:
         # A forward pass each, since a graph kept for a second backward would outgrow a step.
         return rehearsal.run(batch, lambda call: rehearsal.gradient_norm(of(call)))
 
-    def parts(call: LossCall) -> Parts:
-        return loss.topology._start(call.logits, call.labels).parts()
+    def value(number: int, call: LossCall) -> Tensor:
+        return loss.topology._start(call.logits, call.labels).values()[0][number]
 
-    def norms(batch: Batch) -> list[_Norms]:
-        critical = norm(batch, lambda call: parts(call).critical)
-        joins = norm(batch, lambda call: parts(call).joins) if with_joins else 0.0
-        found = _Norms(norm(batch, loss.pixel_loss), critical, joins)
+    def norms(batch: Batch) -> list[list[float]]:
+        found = [norm(batch, loss.pixel_loss), *(norm(batch, partial(value, n)) for n in terms)]
         return [found] if np.isfinite(found).all() else []
 
     found, shortage = _measure(norms, batches)
-    return _Norms(*np.sum(found or [_Norms()], axis=0).tolist()), shortage
+    return np.sum([[0.0] * (1 + len(terms)), *found], axis=0).tolist(), shortage
 
 
-def _weight(
-    ratio: float, pixel: float, own: float, limits: tuple[float, float], default: float
-) -> tuple[float, str]:
+def _weight(weight: Weight, share: float, pixel: float, own: float) -> tuple[float, str]:
     if not (pixel > 0 and own > 0):
-        return default, "the default, as no gradient of the term was measured"
-    weight = _tidy(ratio * pixel / own, limits)
-    return weight, f"at which its gradient is {weight * own / pixel:.2f} of the pixel loss's"
+        return weight.default, "the default, as no gradient of the term was measured"
+    value = _tidy(share * pixel / own, weight.limits)
+    return value, f"at which its gradient is {value * own / pixel:.2f} of the pixel loss's"
 
 
 def _measure(
@@ -178,9 +156,7 @@ def _visible_errors(topology: DMTLoss, call: LossCall) -> Iterator[float]:
     """The persistence of each false pair that spans 0.5, and so shows in the segmentation."""
     batch = topology._batch(call.logits, call.labels)
     for patch in (Transfer.start(batch).patches() or {}).values():
-        high, low = critical_voxels(
-            patch, 1.0, "both", 0.0, ThreadBudget(cpus_of_this_rank())
-        ).pairs
+        high, low = morse_marks(patch, 1.0, "both", 0.0, ThreadBudget(cpus_of_this_rank())).pairs
         likelihood = np.zeros(batch.logits.shape[2])
         likelihood[patch.indices] = sigmoid(patch.logits)
         top, bottom = likelihood[high], np.where(low == NO_SADDLE, 0, likelihood[low])

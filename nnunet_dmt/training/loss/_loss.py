@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import get_args
 
+import torch
 from torch import Tensor, compiler, nn
 
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.morse import Structures, check_options
+from nnunet_dmt.training.loss._pending import PendingTerms
 from nnunet_dmt.training.loss._ranks import cpus_of_this_rank
 from nnunet_dmt.training.loss._targets import OneVersusRest, looks_one_hot
-from nnunet_dmt.training.loss._term import Objective, PendingTerm, Recipe
+from nnunet_dmt.training.loss._terms import BETA, OBJECTIVES, Objective, Search, weights_of
 
 
 class DMTLoss(nn.Module):
@@ -78,16 +80,15 @@ class DMTLoss(nn.Module):
         for name, weight in (("beta", beta), ("join_weight", join_weight)):
             if not 0 <= weight < math.inf:
                 raise DMTError(f"{name} must be a finite number, 0 or more, but is {weight}.")
-        if objective not in get_args(Objective):
-            raise DMTError(
-                f"objective must be 'connect', 'pairs' or 'paper', but is {objective!r}."
-            )
-        if join_weight != 1 and objective != "connect":
+        if objective not in OBJECTIVES:
+            known = " or ".join(map(repr, OBJECTIVES))
+            raise DMTError(f"objective must be {known}, but is {objective!r}.")
+        if join_weight != 1 and "join_weight" not in weights_of(objective):
             raise DMTError("join_weight has no effect here. Give it with objective='connect'.")
         if classes is not None and not len(classes):
             raise DMTError("classes is empty. Name at least one channel, or leave it out.")
         self.epsilon, self.beta, self.join_weight = epsilon, beta, join_weight
-        self._objective, self._structures = objective, structures
+        self._terms, self._structures = OBJECTIVES[objective], structures
         self._classes = None if classes is None else sorted({int(channel) for channel in classes})
         self._regions, self._ignore_label = regions, ignore_label
         self._exact, self._threads = exact, threads
@@ -103,20 +104,19 @@ class DMTLoss(nn.Module):
     # The sweeps depend on the data throughout, so torch.compile can only step around them.
     @compiler.disable  # type: ignore[untyped-decorator]
     def _term(self, logits: Tensor, target: Tensor) -> Tensor:
-        return self._start(logits, target).finish()[0]
+        return self._weighted(self._start(logits, target).values()[0])
 
-    def _start(self, logits: Tensor, target: Tensor) -> PendingTerm:
-        threads = self._threads or cpus_of_this_rank()
-        recipe = Recipe(
-            self.epsilon,
-            self.beta,
-            self.join_weight,
-            self._objective,
-            self._structures,
-            self._exact,
-            threads,
+    def _start(self, logits: Tensor, target: Tensor) -> PendingTerms:
+        threads = ThreadBudget(self._threads or cpus_of_this_rank())
+        search = Search(self.epsilon, self._structures, threads)
+        return PendingTerms(self._batch(logits, target), self._terms, search, self._exact)
+
+    def _weighted(self, values: Sequence[Tensor]) -> Tensor:
+        relative = (
+            value if term.weight.name == BETA.name else getattr(self, term.weight.name) * value
+            for term, value in zip(self._terms, values, strict=True)
         )
-        return PendingTerm(self._batch(logits, target), recipe)
+        return self.beta * torch.stack([*relative]).sum()
 
     def _batch(self, logits: Tensor, target: Tensor) -> OneVersusRest:
         batch = OneVersusRest.of(

@@ -16,6 +16,11 @@ def world_size() -> int:
     return distributed.get_world_size() if in_group else 1
 
 
+def is_first_rank() -> bool:
+    """Among all machines. nnU-Net's `local_rank` may count within each."""
+    return world_size() == 1 or distributed.get_rank() == 0
+
+
 def cpus_of_this_rank() -> int:
     """An equal part of the cores, which the ranks on one machine have in common."""
     local_ranks = min(world_size(), torch.cuda.device_count() or world_size())

@@ -90,7 +90,8 @@ class StepLoss(nn.Module):
         paused = time.perf_counter()
         pixel = self.pixel_loss(call)  # Runs while the CPU sweeps.
         resumed = time.perf_counter()
-        term, share = pending.finish()
+        values, share = pending.values()
+        term = self.topology._weighted(values)
         seconds = (paused - began) + (time.perf_counter() - resumed)
         return _Step(pixel + term, term.detach(), share, seconds)
 

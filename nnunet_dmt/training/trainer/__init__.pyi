@@ -1,4 +1,4 @@
-from ._checkpoints import WARMUP_CHECKPOINT, load_all_weights
+from ._checkpoints import WARMUP_CHECKPOINT, Checkpoint
 from ._diagnosis import diagnose_training
 from ._launch import TrainingJob, train_fold, training_device
 from ._plots import figure_at
@@ -7,10 +7,10 @@ from ._trial_step import try_a_training_step
 
 __all__ = [
     "WARMUP_CHECKPOINT",
+    "Checkpoint",
     "TrainingJob",
     "diagnose_training",
     "figure_at",
-    "load_all_weights",
     "nnUNetTrainerDMT",
     "nnUNetTrainerDMTNoMirroring",
     "nnUNetTrainerDMTPaper",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 from zipfile import is_zipfile
@@ -25,35 +26,56 @@ class State(BaseModel):
     history: list[Epoch] = []
 
 
-def read(path: Path) -> dict[str, Any]:
-    """Checkpoints are pickles, here as in nnU-Net: load only those that you trust.
+@dataclass(frozen=True)
+class Checkpoint:
+    """Checkpoints are pickles, here as in nnU-Net: load only those that you trust."""
 
-    Tensors are mapped, and so read only if they are used.
-    """
-    if not path.is_file():
-        raise DMTError(f"There is no checkpoint {path}. Check the path.")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=False, mmap=is_zipfile(path))
-    except Exception as error:
-        raise DMTError(f"{path} cannot be loaded ({error}). Use another checkpoint.") from None
-    if not isinstance(checkpoint, dict) or "network_weights" not in checkpoint:
-        raise DMTError(f"{path} is no nnU-Net checkpoint. Use a fold's checkpoint_final.pth.")
-    return checkpoint
+    content: dict[str, Any]
+    name: Path | str
 
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        """Tensors are mapped, and so read only if they are used."""
+        if not path.is_file():
+            raise DMTError(f"There is no checkpoint {path}. Check the path.")
+        try:
+            content = torch.load(path, "cpu", weights_only=False, mmap=is_zipfile(path))
+        except Exception as error:
+            raise DMTError(f"{path} cannot be loaded ({error}). Use another checkpoint.") from None
+        return cls.of(content, path)
 
-def read_state(path: Path) -> State | None:
-    """None for the checkpoint of another trainer."""
-    content = read(path).get(KEY)
-    if content is None:
-        return None
-    if content["format"] > 1:
-        raise DMTError(f"{path} has format {content['format']}. Upgrade nnunet-dmt to resume it.")
-    return validate(State, content, path)
+    @classmethod
+    def of(cls, content: object, name: Path | str) -> "Checkpoint":
+        if not isinstance(content, dict) or "network_weights" not in content:
+            raise DMTError(f"{name} is no nnU-Net checkpoint. Use a fold's checkpoint_final.pth.")
+        return cls(content, name)
 
+    @property
+    def state(self) -> State | None:
+        """None for the checkpoint of another trainer."""
+        if (own := self.content.get(KEY)) is None:
+            return None
+        if own["format"] > 1:
+            raise DMTError(
+                f"{self.name} has format {own['format']}. Upgrade nnunet-dmt to resume it."
+            )
+        return validate(State, own, self.name)
 
-def mirror_axes(path: Path) -> tuple[int, ...]:
-    """Those that nnU-Net would predict with."""
-    return tuple(read(path).get("inference_allowed_mirroring_axes") or ())
+    @property
+    def mirror_axes(self) -> tuple[int, ...]:
+        """Those that nnU-Net would predict with."""
+        return tuple(self.content.get("inference_allowed_mirroring_axes") or ())
+
+    def load_all_weights(self, network: torch.nn.Module) -> None:
+        """Unlike nnU-Net's `-pretrained_weights`, this keeps the segmentation heads."""
+        weights, own = self.content["network_weights"], network.state_dict()
+        for key in own.keys() | weights.keys():
+            if key not in own or key not in weights or own[key].shape != weights[key].shape:
+                raise DMTError(
+                    f"{self.name} holds another network than these plans build ('{key}' differs). "
+                    "Fine-tune with the plans, configuration and classes that it was trained with."
+                )
+        network.load_state_dict(weights)
 
 
 @contextmanager
@@ -75,15 +97,3 @@ def adding_state(state: State, path: str) -> Iterator[None]:
         yield
     finally:
         torch.save = save
-
-
-def load_all_weights(network: torch.nn.Module, path: Path) -> None:
-    """Unlike nnU-Net's `-pretrained_weights`, this keeps the segmentation heads."""
-    weights, own = read(path)["network_weights"], network.state_dict()
-    for name in own.keys() | weights.keys():
-        if name not in own or name not in weights or own[name].shape != weights[name].shape:
-            raise DMTError(
-                f"{path} holds another network than these plans build ('{name}' differs). "
-                "Fine-tune with the plans, configuration and classes that it was trained with."
-            )
-    network.load_state_dict(weights)

@@ -28,9 +28,9 @@ def logged_progress(log: Log, title: str) -> Callable[[int, int], None]:
     return report
 
 
-def read_or_plan(preprocessed: Path, nnunet_plans: dict[str, Any], rank: int, log: Log) -> Plans:
+def read_or_plan(preprocessed: Path, nnunet_plans: dict[str, Any], writes: bool, log: Log) -> Plans:
     path = preprocessed / PLANS_FILE
-    if not path.exists() and rank == 0:
+    if not path.exists() and writes:
         log(f"there is no {PLANS_FILE} yet; planning from the labels")
         progress = logged_progress(log, "measuring the labels")
         plans = plan_topology(preprocessed, nnunet_plans, progress, resampling=False)

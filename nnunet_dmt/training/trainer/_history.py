@@ -17,8 +17,8 @@ class Epoch(TypedDict):
     betti_error: list[float]
 
 
-def describe(epoch: Epoch, objective: str) -> str:
-    marked = "weak joins" if objective == "connect" else "ridges and walls"
+def describe(epoch: Epoch, titles: Sequence[str]) -> str:
+    marked = " and ".join(filter(None, titles))
     return (
         f"DMT: topology term {epoch['term']:.5f}, mask share {epoch['mask_share']:.3%} of voxels "
         f"({marked}), time {epoch['seconds']:.2f} s"

@@ -1,54 +1,46 @@
 """nnU-Net's trainer, with the topology term added after a warm-up."""
 
 import math
-import sys
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+from numpy.typing import ArrayLike
 
-from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.training.loss import DMTLoss, Rehearsal, StepLoss, Tally, calibrate, from_all_ranks
+from nnunet_dmt.training.loss import (
+    OBJECTIVES,
+    DMTLoss,
+    Rehearsal,
+    StepLoss,
+    Tally,
+    Term,
+    calibrate,
+    from_all_ranks,
+    is_first_rank,
+)
 from nnunet_dmt.training.planning import (
     CHANGEABLE_ON_RESUME,
     MEASURED,
     PAPER_OBJECTIVE,
-    PLANS_FILE,
     Schedule,
     Settings,
     class_names,
     ensure_folds,
-    foreground_classes,
     from_environment,
-    mirroring_warning,
     output_channels,
-    variable_set,
     without_worker_processes,
 )
-from nnunet_dmt.training.trainer import _after_validation, _checkpoints, _history
-from nnunet_dmt.training.trainer._checkpoints import WARMUP_CHECKPOINT
-from nnunet_dmt.training.trainer._first_plans import ResamplingCheck, read_or_plan
+from nnunet_dmt.training.trainer import _after_validation, _history
+from nnunet_dmt.training.trainer._first_plans import read_or_plan
+from nnunet_dmt.training.trainer._hooks import plain_errors, with_hooks
 
 _CALIBRATION_BATCHES = 24
 _STOCK_SAVE_EVERY = _STOCK_VALIDATION_ITERATIONS = 50
 _SMALL_VALIDATION_BYTES = 64 * 2**20  # Of preprocessed data, times the network's outputs.
-
-
-@contextmanager
-def _plain_errors() -> Iterator[None]:
-    """nnU-Net's commands would bury the message under a traceback."""
-    try:
-        yield
-    except DMTError as error:
-        if Path(sys.argv[0]).name.startswith("nnUNetv2_"):
-            raise SystemExit(f"error: {error}") from None
-        raise
 
 
 class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
@@ -60,9 +52,7 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
     """
 
     dmt_defaults: ClassVar[Mapping[str, Any]] = {}
-    _best_ema: float | None
     current_epoch: int
-    inference_allowed_mirroring_axes: tuple[int, ...] | None
     initial_lr: float
     loss: StepLoss
     num_epochs: int
@@ -70,8 +60,12 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
     num_val_iterations_per_epoch: int
     save_every: int
 
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        trainer: Self = object.__new__(with_hooks(cls))
+        return trainer
+
     # nnU-Net reads these parameters by name, so a subclass can have no others.
-    @_plain_errors()
+    @plain_errors()
     def __init__(
         self,
         plans: dict[str, Any],
@@ -83,7 +77,7 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         plans.setdefault("continue_training", False)
         super().__init__(plans, configuration, fold, dataset_json, device)
         self._preprocessed = Path(self.preprocessed_dataset_folder_base)
-        self._dmt_plans = read_or_plan(self._preprocessed, plans, self.local_rank, self._note)
+        self._dmt_plans = read_or_plan(self._preprocessed, plans, is_first_rank(), self._note)
         defaults: dict[str, Any] = {}
         for base in reversed(type(self).__mro__):
             defaults |= vars(base).get("dmt_defaults", {})
@@ -95,28 +89,11 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         ensure_folds(self._preprocessed, dataset_json["file_ending"])
         self._settled: Settings | None = None
         self._history: list[_history.Epoch] = []
-        self._inherited_axes: tuple[int, ...] | None = None
         self._switched_epoch: int | None = None
-        self._resampling_check: ResamplingCheck | None = None
         self.num_epochs = self._asked.epochs or self.num_epochs
         self.initial_lr = self._asked.learning_rate or self.initial_lr
         if self.save_every == _STOCK_SAVE_EVERY:
             self.save_every = Schedule().save_every
-
-        # Many trainers replace a method without calling `super()`, which would skip an override
-        # here. So ours go around the finished class's, whatever the order of its bases.
-        wrappers: dict[str, Callable[..., Any]] = {
-            "configure_optimizers": self._around_optimizers,
-            "configure_rotation_dummyDA_mirroring_and_inital_patch_size": self._around_mirroring,
-            "on_train_start": self._around_train_start,
-            "on_train_epoch_start": self._around_train_epoch_start,
-            "on_epoch_end": self._around_epoch_end,
-            "on_train_end": self._around_train_end,
-            "save_checkpoint": self._around_saving,
-            "load_checkpoint": self._around_loading,
-        }
-        for name, wrapper in wrappers.items():
-            setattr(self, name, _plain_errors()(partial(wrapper, getattr(self, name))))
 
     def _note(self, message: str) -> None:
         self.print_to_log_file(f"DMT: {message}")
@@ -147,60 +124,29 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
             self.num_val_iterations_per_epoch = math.ceil(schedule.iterations_per_epoch / 5)
         self.num_epochs, self.initial_lr, self.num_iterations_per_epoch, self.save_every = schedule
 
-    def _around_optimizers(
-        self, inherited: Callable[..., Any], *arguments: Any, **options: Any
-    ) -> Any:
-        """The first moment at which every constructor has had its say."""
-        if not self.was_initialized:
-            self._follow_schedule()
-        return inherited(*arguments, **options)
-
-    def _around_mirroring(self, inherited: Callable[[], Any]) -> tuple[Any, ...]:
-        *others, trained = inherited()
-        predicted, mirroring = self.inference_allowed_mirroring_axes, self.dmt_settings.mirroring
-        if mirroring and not trained:
-            trained = predicted = tuple(range(len(self.configuration_manager.patch_size)))
-        allowed = {None: self._inherited_axes, True: None, False: ()}[mirroring]  # None is all.
-        if allowed is not None:
-            trained, predicted = (
-                tuple(axis for axis in axes or () if axis in allowed) or None
-                for axes in (trained, predicted)
-            )
-        self.inference_allowed_mirroring_axes = predicted
-        self._note(f"mirroring along the axes {trained}" if trained else "no mirroring")
-        sided = mirroring_warning(foreground_classes(self.dataset_json))
-        if sided and trained and len(trained) == len(self.configuration_manager.patch_size):
-            self._note(f"WARNING: {sided}")
-        return (*others, trained)
-
     def bare_network(self) -> torch.nn.Module:
         network: torch.nn.Module = self.network.module if self.is_ddp else self.network
         return getattr(network, "_orig_mod", network)
 
-    def _around_train_start(self, inherited: Callable[[], None]) -> None:
-        if not self.was_initialized:
-            self.initialize()
-        if self._settled is None:  # A resumed training does not go by the plans.
-            for remark in self._remarks_on_the_plans:
-                self._note(remark)
-        self.adopt_settings(settings := self.dmt_settings)
-        if settings.finetune_from and self.current_epoch == 0:
-            _checkpoints.load_all_weights(self.bare_network(), Path(settings.finetune_from))
-            self._inherited_axes = _checkpoints.mirror_axes(Path(settings.finetune_from))
-        inherited()
-        self.loss, self._switched_epoch = self._with_the_term(self.loss), None
-        shown = {k: "auto" if v is None else v for k, v in settings.model_dump().items()}
-        self.print_to_log_file("DMT settings:", ", ".join(f"{k}={v}" for k, v in shown.items()))
-        if self.current_epoch < self.dmt_warmup_epochs and settings.beta != 0:
-            self._note("trying one step with the topology term; no weight changes")
-            self._rehearsal().try_the_term(next(self.dataloader_train))
-        if self.local_rank == 0:
-            self._dmt_plans.write(Path(self.output_folder_base) / PLANS_FILE)
-            for warning in self._dmt_plans.warnings:
-                self._note(f"WARNING: {warning}")
-            if not self._dmt_plans.resampling_is_checked:
-                plans = self.plans_manager.plans
-                self._resampling_check = ResamplingCheck(self._preprocessed, plans, self._note)
+    def dmt_patch_centres(self) -> Mapping[str, ArrayLike] | None:
+        """Override it to choose where the patches that nnU-Net puts on foreground are drawn.
+
+        It is called before each epoch, on the first rank. For any training case, give rows of
+        (z, y, x) in the preprocessed case; the other cases keep nnU-Net's own. None keeps the last.
+        """
+        return None
+
+    def _chooses_patches(self) -> bool:
+        own = getattr(self.dmt_patch_centres, "__func__", None)
+        return own is not nnUNetTrainerDMT.dmt_patch_centres
+
+    def _terms(self) -> tuple[Term, ...]:
+        return OBJECTIVES[self.dmt_settings.objective]
+
+    def _measured(self) -> dict[str, float | None]:
+        """Epsilon and the terms' weights. Each is None until it is set or measured."""
+        names = ["epsilon", *(term.weight.name for term in self._terms())]
+        return {name: getattr(self.dmt_settings, name) for name in names}
 
     def _with_the_term(self, loss: Callable[..., Any]) -> StepLoss:
         """Whatever loss the trainer has built is the pixel loss."""
@@ -212,14 +158,11 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
                 compound.weight_dice = 0
             if not compounds:
                 self._note("WARNING: pixel_loss=ce is ignored, as this trainer has its own loss.")
-        # Until the warm-up ends, "auto" has no value and the term is not computed.
-        known = settings.model_dump(include=set(MEASURED), exclude_none=True)
-        if settings.objective != "connect" and known.pop("join_weight", None) is not None:
+        if settings.join_weight is not None and "join_weight" not in self._measured():
             self._note(
                 f"WARNING: join_weight is ignored, as the objective is {settings.objective}."
             )
         topology = DMTLoss(
-            **known,
             objective=settings.objective,
             structures=settings.structures,
             classes=output_channels(self.dataset_json, settings.classes),
@@ -228,6 +171,11 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
             exact=settings.exact,
             threads=settings.threads,
         )
+        topology._terms = self._terms()
+        # Until the warm-up ends, "auto" has no value and the term is not computed.
+        for name, value in self._measured().items():
+            if value is not None:
+                setattr(topology, name, value)
         return StepLoss(pixel, topology)
 
     def _rehearsal(self) -> Rehearsal:
@@ -238,12 +186,9 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         super().on_train_epoch_start()
         self._switch_the_term()  # Already here, for a subclass that goes on from `super()`.
 
-    def _around_train_epoch_start(self, inherited: Callable[[], None]) -> None:
-        inherited()
-        if self._switched_epoch != self.current_epoch:
-            self._switch_the_term()
-
     def _switch_the_term(self) -> None:
+        if self._switched_epoch == self.current_epoch and isinstance(self.loss, StepLoss):
+            return
         self._switched_epoch = self.current_epoch
         if not isinstance(self.loss, StepLoss):  # The trainer has changed its loss on the way.
             self.loss = self._with_the_term(self.loss)
@@ -251,9 +196,8 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         is_on = is_warm and self.dmt_settings.beta != 0
         if is_on:
             self._calibrate()
-            used = self.dmt_settings
-            joins = f", join_weight {used.join_weight}" if used.objective == "connect" else ""
-            phase = f"on, epsilon {used.epsilon}, beta {used.beta}{joins} ({used.objective})"
+            used = ", ".join(f"{name} {value}" for name, value in self._measured().items())
+            phase = f"on, {used} ({self.dmt_settings.objective})"
         elif is_warm:
             phase = "off; beta is 0"
         else:
@@ -265,39 +209,21 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         """Measure what is still "auto". Setting epsilon and beta skips it."""
         settings = self.dmt_settings
         if settings.epsilon is not None and settings.beta is not None:
-            if settings.objective == "connect":
-                self._settled = settings.changed(join_weight=self.loss.topology.join_weight)
+            in_force = {name: getattr(self.loss.topology, name) for name in self._measured()}
+            self._settled = settings.changed(**in_force)
             return
         count = min(_CALIBRATION_BATCHES, self.num_iterations_per_epoch)
         self._note(f"calibrating on {count} batches. DMT_EPSILON and DMT_BETA would skip this.")
-        epsilon, beta, join_weight, reasons = calibrate(
+        values, reasons = calibrate(
             self._rehearsal(),
             lambda: (next(self.dataloader_train) for _ in range(count)),
-            settings.epsilon,
-            settings.beta,
-            settings.join_weight,
+            self._measured(),
             axes=len(self.configuration_manager.patch_size),
             sheets=self._dmt_plans.are_sheets(class_names(self.dataset_json, settings.classes)),
         )
-        self._settled = settings.changed(epsilon=epsilon, beta=beta, join_weight=join_weight)
+        self._settled = settings.changed(**values)
         for reason in reasons:
             self._note(reason)
-
-    def _around_epoch_end(self, inherited: Callable[[], None]) -> None:
-        self._record_epoch()
-        # No epoch of the warm-up can beat infinity, and the first one after it has no rival.
-        if self.current_epoch < self.dmt_warmup_epochs:
-            self._best_ema = math.inf
-        elif self._best_ema == math.inf:
-            self._best_ema = None
-        inherited()
-        if self.current_epoch == self.dmt_warmup_epochs:
-            self.save_between_epochs(Path(self.output_folder) / WARMUP_CHECKPOINT)
-
-    def _around_train_end(self, inherited: Callable[[], None]) -> None:
-        inherited()
-        if self._resampling_check:
-            self._resampling_check.finish()
 
     def save_between_epochs(self, path: Path) -> None:
         self.current_epoch -= 1  # nnU-Net saves from within an epoch, and notes the next one.
@@ -315,41 +241,13 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
             betti_error=np.mean(errors, axis=0).tolist() if errors else [],
         )
         self._history.append(epoch)
-        self.print_to_log_file(_history.describe(epoch, self.dmt_settings.objective))
-        if self.local_rank == 0:
+        self.print_to_log_file(_history.describe(epoch, [term.title for term in self._terms()]))
+        if is_first_rank():
             self._plot_history()
 
     def _plot_history(self) -> None:
         path = Path(self.output_folder) / "dmt_progress.png"
         _history.plot(self._history, self.dmt_warmup_epochs, path)
-
-    def _around_saving(self, inherited: Callable[[str], None], filename: str) -> None:
-        state = _checkpoints.State(settings=self.dmt_settings, history=self._history)
-        with _checkpoints.adding_state(state, filename):
-            inherited(filename)
-
-    def _around_loading(
-        self,
-        inherited: Callable[[str], None],
-        filename_or_checkpoint: str,
-        *,
-        heed_variables: bool = True,
-    ) -> None:
-        path = Path(filename_or_checkpoint)
-        state = _checkpoints.read_state(path)
-        if state is not None:
-            before = self.num_epochs, self.initial_lr
-            self.adopt_settings(self._resumed(state.settings) if heed_variables else state.settings)
-            if self.was_initialized and before != (self.num_epochs, self.initial_lr):
-                self.optimizer, self.lr_scheduler = self.configure_optimizers()
-        if state is None or state.settings.finetune_from:
-            self._inherited_axes = _checkpoints.mirror_axes(path)
-        # nnU-Net's warm-up and Primus trainers could not load their own NumPy logs otherwise.
-        with variable_set("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Environment variable TORCH_FORCE")
-            inherited(str(path))
-        blank = _history.Epoch(term=0.0, mask_share=0.0, seconds=0.0, betti_error=[])
-        self._history = state.history if state else [blank] * self.current_epoch
 
     def _resumed(self, saved: Settings) -> Settings:
         """The checkpoint's settings, whatever the plans say today."""
@@ -369,7 +267,7 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         small = size * self.label_manager.num_segmentation_heads <= _SMALL_VALIDATION_BYTES
         with without_worker_processes() if small else nullcontext():
             super().perform_actual_validation(save_probabilities)
-        if self.local_rank != 0:
+        if not is_first_rank():
             return
         _after_validation.score_topology(self, self._note)
         if self.fold != "all":

@@ -19,8 +19,8 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.training.planning import variable_set
 from nnunet_dmt.training.trainer import (
     WARMUP_CHECKPOINT,
+    Checkpoint,
     TrainingJob,
-    load_all_weights,
     nnUNetTrainerDMT,
 )
 
@@ -67,7 +67,8 @@ def warm_up(trainer: nnUNetTrainerDMT) -> Path:
         if not trainer.dmt_settings.finetune_from:
             raise DMTError("There is no warm-up to branch from. Raise DMT_WARMUP_EPOCHS.")
         trainer.initialize()
-        load_all_weights(trainer.bare_network(), Path(trainer.dmt_settings.finetune_from))
+        start = Checkpoint.read(Path(trainer.dmt_settings.finetune_from))
+        start.load_all_weights(trainer.bare_network())
     begin_epoch = trainer.on_epoch_start
 
     def stop_when_warm() -> None:

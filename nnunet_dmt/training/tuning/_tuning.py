@@ -9,6 +9,7 @@ import numpy as np
 from nnunet_dmt._support.atomic import digest_of_file, write_json
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt.training.loss import weights_of
 from nnunet_dmt.training.planning import MEASURED, PLANS_FILE, Plans
 from nnunet_dmt.training.trainer import WARMUP_CHECKPOINT, TrainingJob, figure_at, nnUNetTrainerDMT
 from nnunet_dmt.training.tuning._branches import branch, new_trainer, warm_up
@@ -45,7 +46,10 @@ def compare_settings(
     folder = job.model_folder / f"tune_fold_{job.fold}"
     # Today's settings, which need not be the warm-up's.
     settings = new_trainer(job, folder / "control", kind).dmt_settings
-    form, connects = settings.model_dump(include=_FORM_OF_THE_LOSS), settings.objective == "connect"
+    form, connects = (
+        settings.model_dump(include=_FORM_OF_THE_LOSS),
+        "join_weight" in weights_of(settings.objective),
+    )
     if join_weights and not connects:
         raise DMTError(
             f"The objective is {settings.objective}, which has no join weight. "

@@ -43,7 +43,9 @@ def calibrated(
             raise failure("CUDA out of memory")
         loss(network(batch["data"]), batch["target"]).backward()
 
-    return calibrate(Rehearsal(network, loss, step), lambda: iter(batches), epsilon, beta, **form)
+    given = {"epsilon": epsilon, "beta": beta}
+    values, reasons = calibrate(Rehearsal(network, loss, step), lambda: batches, given, **form)
+    return values["epsilon"], values["beta"], values.get("join_weight"), reasons
 
 
 def scene(islands, holes=(), ground=0.4, slab=0.6):

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from nnunetv2.run.run_training import maybe_load_checkpoint
@@ -172,3 +173,42 @@ def test_fine_tuning_inherits_the_axes_and_keeps_them_when_resumed(
     second = make(dataset)
     maybe_load_checkpoint(second, True, False)
     assert mirrored_axes(second) == (axes, axes)
+
+
+def test_patches_are_drawn_where_the_trainer_chooses(dataset):
+    class Choosing(nnUNetTrainerDMT):
+        def dmt_patch_centres(self):
+            return self.centres
+
+    trainer = make(dataset, Choosing)
+    trainer.on_train_start()
+    loader = trainer.dataloader_train.data_loader
+    first, second, *_ = loader.indices
+
+    def corners(case):
+        locations = loader._data.load_case(case)[-1]["class_locations"]
+        return {tuple(loader.get_bbox((999,) * 3, True, locations)[0]) for _ in range(30)}
+
+    middle = np.array(loader.patch_size) // 2
+    trainer.centres = {first: [middle + 300, middle + 400]}
+    trainer.on_train_epoch_start()
+    assert corners(first) == {(300,) * 3, (400,) * 3}
+    assert np.max([*corners(second)]) < 100
+    trainer.centres = {}
+    trainer.on_train_epoch_start()
+    assert np.max([*corners(first)]) < 100
+    trainer.centres = {first: [[1.5, 2, 3]]}
+    with pytest.raises(DMTError, match=r"rows of \(z, y, x\)"):
+        trainer.on_train_epoch_start()
+
+
+def test_a_checkpoint_may_come_as_a_dictionary(dataset, monkeypatch):
+    """Later releases of nnU-Net take one."""
+    monkeypatch.setenv("DMT_EPOCHS", "3")
+    interrupt_at(first := make(dataset), 2)
+    received = []
+    monkeypatch.setattr(nnUNetTrainer, "load_checkpoint", lambda _, given: received.append(given))
+    second, checkpoint = make(dataset), saved(first, "latest")
+    second.load_checkpoint(checkpoint)
+    assert received[0] is checkpoint
+    assert second.dmt_settings == first.dmt_settings != make(dataset).dmt_settings

@@ -13,7 +13,7 @@ from nnunetv2.training.logging import nnunet_logger
 from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name as find
 
 from nnunet_dmt import nnUNetTrainerDMT
-from nnunet_dmt.training.loss import _term
+from nnunet_dmt.training.loss import _terms
 from nnunet_dmt.training.planning import Plans, _planning
 from nnunet_dmt.training.trainer import _after_validation, _diagnosis, _history, _trainer
 from nnunet_dmt.training.tuning import _branches, _tuning
@@ -26,7 +26,7 @@ def test_what_would_fail_after_the_warm_up_fails_at_once(dataset, monkeypatch):
     def no_kernel(*_):
         raise NotImplementedError("not on this device")
 
-    monkeypatch.setattr(_term, "connecting_voxels", no_kernel)
+    monkeypatch.setattr(_terms, "weak_joins", no_kernel)
     trainer = make(dataset)
     with pytest.raises(NotImplementedError):
         trainer.run_training()

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from dmt_cli._app import app
 from nnunet_dmt import DMTError, DMTLoss
-from nnunet_dmt.training.loss import _calibration, _term
+from nnunet_dmt.training.loss import _calibration, _terms
 from nnunet_dmt.training.trainer import _launch, nnUNetTrainerDMT, nnUNetTrainerDMTPaper
 from nnunet_dmt.training.tuning import _tuning
 from toy_datasets import edit_json
@@ -108,7 +108,7 @@ def test_by_default_the_loss_is_nnunets_plus_connect_at_full_resolution(dataset,
     expected = stock + DMTLoss(0.1, 2, objective="connect", classes=[2])(output[0], target[0])
     torch.testing.assert_close(trainer.loss(output, target), expected)
     assert trainer.dmt_settings.join_weight == 1
-    monkeypatch.setattr(_term, "connecting_voxels", None)  # Validation must not call it.
+    monkeypatch.setattr(_terms, "weak_joins", None)  # Validation must not call it.
     with torch.no_grad():
         torch.testing.assert_close(trainer.loss(output, target), stock)
 

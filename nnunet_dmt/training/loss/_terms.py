@@ -1,0 +1,124 @@
+"""The terms that an objective is a list of. Each has its marks, its value and its calibration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from nnunet_dmt._support.threads import ThreadBudget
+from nnunet_dmt.morse import Marks, Patch, Structures, false_features, morse_marks, weak_joins
+
+Objective = Literal["connect", "pairs", "paper"]
+
+_PAIR_WEIGHT, _JOIN_WEIGHT = 10.0, 1 / 3
+_PAIR_THRESHOLD = 0.1  # Of epsilon. Most specks are born and die close to 0.5.
+
+
+class Search(NamedTuple):
+    """How the marks are looked for."""
+
+    epsilon: float
+    structures: Structures
+    threads: ThreadBudget
+
+
+class Marked(NamedTuple):
+    """What the network gave at a term's marks, with gradient, and averaged over the classes.
+
+    Attributes:
+        entropy_per_voxel: The weighted cross-entropy, over the number of all counted voxels.
+        entropy_per_label: The same, over the number of its class's labelled voxels.
+        persistence_per_label: That of the pairs, likewise.
+        logits: The whole batch's, for a term that needs no marks.
+    """
+
+    entropy_per_voxel: Tensor
+    entropy_per_label: Tensor
+    persistence_per_label: Tensor
+    logits: Tensor
+    target: Tensor
+
+
+class Shares(NamedTuple):
+    """The gradient that a term is given, as a share of the pixel loss's."""
+
+    tubes_in_planes: float
+    sheets_in_planes: float
+    tubes_in_volumes: float
+    sheets_in_volumes: float
+
+    @classmethod
+    def everywhere(cls, share: float) -> "Shares":
+        return cls(share, share, share, share)
+
+    def of(self, axes: int, sheets: bool) -> float:
+        return self[2 * (axes == 3) + sheets]
+
+
+@dataclass(frozen=True)
+class Weight:
+    """The setting that scales a term. All but `beta` are relative to `beta`."""
+
+    name: str
+    limits: tuple[float, float]
+    default: float  # Where no gradient can be measured.
+
+
+@dataclass(frozen=True)
+class Term:
+    """`marks` runs on the CPU, for one class of one patch; `value` on the logits' device."""
+
+    marks: Callable[[Patch, Search], Marks] | None
+    value: Callable[[Marked], Tensor]
+    weight: Weight
+    shares: Shares
+    title: str = ""  # Of the voxels that it gives extra cross-entropy, for the log.
+
+
+BETA = Weight("beta", (0.1, 30.0), 3.0)
+JOIN_WEIGHT = Weight("join_weight", (0.03, 100.0), 1.0)
+
+MASK = Term(
+    marks=lambda patch, how: morse_marks(patch, how.epsilon, how.structures, None, how.threads),
+    value=lambda at: at.entropy_per_voxel,
+    weight=BETA,
+    shares=Shares.everywhere(0.4),
+    title="ridges and walls",
+)
+# One term, since both come from the same sweeps.
+MASK_AND_PAIRS = Term(
+    marks=lambda patch, how: morse_marks(
+        patch, how.epsilon, how.structures, _PAIR_THRESHOLD * how.epsilon, how.threads
+    ),
+    value=lambda at: at.entropy_per_voxel + _PAIR_WEIGHT * at.persistence_per_label,
+    weight=BETA,
+    shares=Shares.everywhere(0.4),
+    title="ridges and walls",
+)
+PAIRS = Term(
+    marks=lambda patch, how: false_features(
+        patch, how.epsilon, how.structures, _PAIR_THRESHOLD * how.epsilon, how.threads
+    ),
+    value=lambda at: _PAIR_WEIGHT * at.persistence_per_label,
+    weight=BETA,
+    shares=Shares(0.6, 0.6, 0.4, 0.4),  # In a volume, pairs sink faint branches.
+)
+JOINS = Term(
+    marks=lambda patch, how: weak_joins(patch, how.threads),
+    value=lambda at: _JOIN_WEIGHT * at.entropy_per_label,
+    weight=JOIN_WEIGHT,
+    shares=Shares(0.4, 2.5, 2.5, 2.5),  # Joins cost most Dice in a plane's thin vessels.
+    title="weak joins",
+)
+
+OBJECTIVES: dict[str, tuple[Term, ...]] = {
+    "connect": (PAIRS, JOINS),
+    "pairs": (MASK_AND_PAIRS,),
+    "paper": (MASK,),
+}
+
+
+def weights_of(objective: str) -> list[str]:
+    """The names of the settings that scale its terms."""
+    return [term.weight.name for term in OBJECTIVES[objective]]
