@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint manual tools
+.PHONY: demo test test-gpu lint manual tools
 
 # A longer training leaves these images no gaps to mend.
 demo: $(VENV)/installed
@@ -10,6 +10,13 @@ demo: $(VENV)/installed
 
 test: lint manual
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# Its own environment, since onnxruntime-gpu takes the place of onnxruntime.
+test-gpu:
+	$(MAKE) VENV=.venv-gpu tools
+	.venv-gpu/bin/pip uninstall --quiet --yes onnxruntime onnxruntime-gpu
+	.venv-gpu/bin/pip install --quiet 'onnxruntime-gpu[cuda,cudnn]'
+	.venv-gpu/bin/pytest -m gpu
 
 lint: tools
 	$(BIN)/ruff check .

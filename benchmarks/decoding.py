@@ -10,10 +10,10 @@ from functools import partial
 
 from held_out import FORMS, NAMES, RUNS, fitted, held_out  # isort: skip  # It sets variables.
 
+import nibabel
 import numpy as np
 from scipy import ndimage, special, stats
 
-import simulated_lungs
 from labelled_sets import SEEDS
 from nnunet_dmt import reconnect
 from nnunet_dmt._support.atomic import write_json
@@ -107,10 +107,22 @@ def noise():
     row(str(len(added)), str(joined), f"{np.median(added):.1%}", f"{max(added):.1%}")
 
 
+def smooth_noise(random, shape, scale):
+    """Of unit variance, with features about `scale` voxels wide."""
+    coarse = random.standard_normal([size // scale + 2 for size in shape], np.float32)
+    for axis, size in enumerate(shape):
+        index, share = np.divmod(np.arange(size), scale)
+        share = (share / scale).astype(np.float32).reshape([-1] + [1] * (len(shape) - axis - 1))
+        coarse = coarse.take(index, axis) * (1 - share) + coarse.take(index + 1, axis) * share
+    return coarse / coarse.std()
+
+
 def speed():
     """A simulated likelihood of a real airway tree, faint in places."""
-    airways = simulated_lungs.trees(DATA / "lung_trees" / "patient2")[0].T
-    noise = simulated_lungs.smooth_noise(np.random.default_rng(0), airways.shape, 6)
+    airways = (
+        np.asarray(nibabel.load(DATA / "lung_trees/patient2/bronchialTree.nii.gz").dataobj).T > 0
+    )
+    noise = smooth_noise(np.random.default_rng(0), airways.shape, 6)
     blurred = ndimage.gaussian_filter(airways.astype(np.float32), 1)
     likelihood = np.ascontiguousarray(
         special.expit(16 * blurred + 1.2 * noise * (blurred > 0.02) - 8)

@@ -6,11 +6,11 @@ from PIL import Image
 
 from piece_pictures import draw_pieces
 from places import DATA, ROOT
-from unchanged_recipe import RUNS, TRAINERS
+from unchanged_recipe import ARMS, places_of
 
 
 def draw():
-    stock, ours = (RUNS / f"{TRAINERS[arm]}_out" for arm in ("stock", "connect"))
+    stock, ours = (places_of("chase_db1", arm)[2] for arm in ARMS)
     if not (stock.is_dir() and ours.is_dir()):  # Kept scores spare the trainings.
         print("The README's picture stays, as its trainings are not on this machine.")
         return

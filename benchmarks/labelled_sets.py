@@ -13,8 +13,9 @@ from nnunet_dmt.datasets import SPLITS_FILE, convert_dataset
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.training.planning import plan_dataset
 
-SEEDS = (0, 1, 2)
+SEEDS, FOLDS = (0, 1, 2), 5
 _CELLS, _IN_3D = {"instances": True}, ("3d_fullres", "sheets")
+_CT = {"channel_names": ["CT"]}, "3d_fullres"
 _AMONG_MEMBRANES = {"label_suffix": "_cells", "skip_unpaired": True}
 
 
@@ -71,34 +72,15 @@ SETS = {
             {"options": ReadOptions(spacing="z=5um,y=1um,x=1um")},
             "3d_fullres",
         ),
-        LabelledSet(
-            "lung_trees",
-            904,
-            "images",
-            "labels",
-            "patient3",
-            "patient[45]",
-            {"classes": {"airway": [1], "vessel": [2]}},
-            "3d_fullres",
-        ),
-        LabelledSet(
-            "ircad",
-            905,
-            "images",
-            "labels",
-            "patient17[bc]",
-            "patient1",
-            {"channel_names": ["CT"]},
-            "3d_fullres",
-        ),
+        LabelledSet("ircad", 905, "images", "labels", "patient17[bc]", "patient1", *_CT),
+        LabelledSet("ircad_reversed", 909, "images", "labels", "patient1[bc]", "patient17", *_CT),
         LabelledSet("diadem_op", 906, "images", "labels", "OP_[28]", "OP_[15]", {}, "3d_fullres"),
         # `convert` cuts these training volumes into four.
         LabelledSet("fibsem", 907, "image.nii.gz", "cells.nii.gz", "*part2", 1, _CELLS, *_IN_3D),
         LabelledSet("cremi", 908, "", "", "*part2", "b*", _CELLS | _AMONG_MEMBRANES, *_IN_3D),
+        LabelledSet("cremi_slices", 910, "images", "labels", "a4?", "b*", form="sheets"),
     )
 }
-# Those on which the losses are compared.
-LOSS_SETS = {name: SETS[name] for name in ("isbi2012", "chase_db1", "vesselnn", "lung_trees")}
 
 
 def prepare(labelled: LabelledSet, data: Path, reduce=None) -> None:
@@ -132,4 +114,4 @@ def _prepare(labelled: LabelledSet, data: Path, preprocessed: Path, reduce) -> N
     )
     held = [case for case in cases if labelled.validates_on(case)]
     split = {"train": [case for case in cases if case not in held], "val": held}
-    write_json(preprocessed / SPLITS_FILE, [split] * len(SEEDS))  # A fold for each seed.
+    write_json(preprocessed / SPLITS_FILE, [split] * FOLDS)  # A fold for each seed.

@@ -23,7 +23,6 @@ from pathlib import Path
 from places import DATA, ROOT
 
 MODEL = "results/Dataset990_Tiny/nnUNetTrainer__nnUNetPlans__{}"
-TRAINED_BUNDLE = "benchmarks/runs/recipe/nnUNetTrainer_50epochs"
 
 
 @dataclass(frozen=True)
@@ -131,12 +130,12 @@ def set_up_trained(work: Work, folder: Path, _: Path) -> None:
     """The stock model of unchanged_recipe.py, with its fitted decoding."""
     import unchanged_recipe as recipe
 
-    trainer, dataset = recipe.TRAINERS["stock"], recipe.LABELLED.folder_name
+    trained, bundle, _ = recipe.places_of("chase_db1", "stock")
     model = folder / MODEL.format(work.configuration)
     model.parent.mkdir(parents=True)
-    model.symlink_to(recipe.RUNS / "nnUNet_results" / dataset / f"{trainer}__nnUNetPlans__2d")
-    (folder / "bundle").symlink_to(recipe.RUNS / trainer)
-    (folder / "images").symlink_to(recipe.RUNS / "nnUNet_raw" / dataset / "imagesTs")
+    model.symlink_to(trained)
+    (folder / "bundle").symlink_to(bundle)
+    (folder / "images").symlink_to(recipe.RUNS / "nnUNet_raw" / trained.parent.name / "imagesTs")
 
 
 def write_images(work: Work, folder: Path, data: Path) -> None:
@@ -264,7 +263,7 @@ def main() -> None:
         if work.shape is None and not (arguments.data / "msd_hippocampus").is_dir():
             print(f"{name} was left out: {arguments.data} lacks its images.", file=sys.stderr)
             continue
-        if name == "trained" and not (ROOT / TRAINED_BUNDLE).exists():
+        if name == "trained" and not any(ROOT.glob("benchmarks/runs/recipe/*/chase_db1_stock")):
             print(f"{name} was left out: run unchanged_recipe.py first.", file=sys.stderr)
             continue
         with tempfile.TemporaryDirectory() as folder:

@@ -23,21 +23,19 @@ from nnunetv2.training.lr_scheduler.polylr import PolyLRScheduler  # noqa: E402
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer  # noqa: E402
 
 import labelled_sets  # noqa: E402
-import livers  # noqa: E402
-import simulated_lungs  # noqa: E402
+from derived_sets import DERIVED  # noqa: E402
 from nnunet_dmt._support.atomic import atomic_folder  # noqa: E402
 from nnunet_dmt._support.documents import read_document  # noqa: E402
 
 SETS = labelled_sets.SETS
-PATCHES = {"vesselnn": [8, 64, 64], "lung_trees": [32] * 3, "ircad": [32] * 3}
+PATCHES = {"vesselnn": [8, 64, 64], "ircad": [32] * 3, "ircad_reversed": [32] * 3}
 PATCHES |= {"diadem_op": [16, 48, 48], "fibsem": [32] * 3, "cremi": [8, 64, 64]}
-DERIVED = {"lung_trees": simulated_lungs.write_cases, "ircad": livers.write_cases}
 STEPS_PER_EPOCH = 100
 
 
-def quick_network(name, configuration):
+def quick_network(name, configuration, norm="batchnorm.BatchNorm"):
     patch = PATCHES.get(name, [128, 128])
-    axes, is_deeper = len(patch), name in ("ircad", "diadem_op", "fibsem", "cremi")
+    axes, is_deeper = len(patch), name != "vesselnn"
     features = [8, 16, 32, 48, 64][: 5 if axes == 2 else 3 + is_deeper]
     flat = name in ("vesselnn", "diadem_op", "cremi")  # Their slices are 5, 3 and 10 pixels thick.
     configuration["architecture"]["arch_kwargs"] |= {
@@ -47,7 +45,7 @@ def quick_network(name, configuration):
         "strides": [[1] * axes] + [[1, 2, 2] if flat else [2] * axes] * (len(features) - 1),
         "n_conv_per_stage": [2] * len(features),
         "n_conv_per_stage_decoder": [1] * (len(features) - 1),
-        "norm_op": f"torch.nn.modules.batchnorm.BatchNorm{axes}d",
+        "norm_op": f"torch.nn.modules.{norm}{axes}d",
     }
     configuration |= {"patch_size": patch, "batch_dice": True}
     configuration["batch_size"] = 6 if axes == 2 else 2 + is_deeper
@@ -115,16 +113,20 @@ class QuickRecipe(nnUNetTrainer):
         pass
 
 
+def data_of(name: str) -> Path:
+    """The folder in which the set has its own."""
+    if name not in DERIVED:
+        return DATA
+    if not (own := RUNS / "derived" / name).exists():
+        with atomic_folder(own) as folder:
+            DERIVED[name](DATA, folder)
+    return own.parent
+
+
 def prepared(name: str) -> labelled_sets.LabelledSet:
     """Converts, plans and preprocesses the set, unless that is done."""
-    labelled, data = SETS[name], DATA
-    if name in DERIVED:
-        data = RUNS / "derived"
-        if not (data / name).exists():
-            with atomic_folder(data / name) as folder:
-                DERIVED[name](DATA / name, folder)
-    labelled_sets.prepare(labelled, data, partial(quick_network, name))
-    return labelled
+    labelled_sets.prepare(SETS[name], data_of(name), partial(quick_network, name))
+    return SETS[name]
 
 
 def trained(name: str, seed: int = 0) -> Path:

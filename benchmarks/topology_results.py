@@ -15,7 +15,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
-import loss_arms  # isort: skip  # It sets nnU-Net's variables.
+import loss_runs  # isort: skip  # It sets nnU-Net's variables.
 
 import torch
 from filelock import FileLock, Timeout
@@ -23,32 +23,32 @@ from filelock import FileLock, Timeout
 import front_picture
 import kept_scores
 import unchanged_recipe
-from labelled_sets import LOSS_SETS as SETS
 from labelled_sets import SEEDS
-from loss_arms import ARMS, MAIN_ARMS, PAPER_ARMS
+from loss_arms import COMPARED, HEADLINE
 from quick_networks import prepared
-from results_figures import draw_masks, draw_trade_off
+from results_figures import draw_masks
 from results_tables import write_tables
 
+SETS = [*(COMPARED | HEADLINE)]
 
-def run(name, title, seed, as_planned):
-    """Passes over a run that another worker has in hand."""
+
+def run(name, seed, titles):
+    """All arms of one warm-up, but for those that another worker has in hand."""
     torch.set_num_threads(1)
-    claim = kept_scores.LOCKS / name / f"{title} {seed}{' as planned' * as_planned}.claim"
-    with suppress(Timeout), FileLock(claim, blocking=False):
-        print(f"{name}, seed {seed}: {title}", flush=True)
-        loss_arms.tested(name, ARMS[title], seed, as_planned)
-
-
-def runs(names, titles, seeds):
-    """Seed by seed, so that the tables fill evenly."""
-    for seed in seeds:
-        for name in names:
-            for arm in (*MAIN_ARMS, *(PAPER_ARMS if name == "isbi2012" else ())):
-                if arm.title in titles:
-                    yield name, arm.title, seed, False
-                    if arm.title == "connect":
-                        yield name, arm.title, seed, True
+    tasks = [
+        (score, arm)
+        for score, arms in ((loss_runs.compared, COMPARED), (loss_runs.headline, HEADLINE))
+        for arm in arms.get(name, ())
+        if not titles or arm.title in titles
+    ]
+    if all(f"{arm.key}: {score.__name__} {seed}" in kept_scores.kept(name) for score, arm in tasks):
+        return
+    loss_runs.hold_to_one_warm_up(name, seed)
+    for score, arm in tasks:
+        claim = kept_scores.LOCKS / name / f"{arm.key} {seed}.claim"
+        with suppress(Timeout), FileLock(claim, blocking=False):
+            print(f"{name}, seed {seed}: {arm.title}", flush=True)
+            score(name, arm, seed)
 
 
 def discard(scores, runs_folder):
@@ -59,25 +59,24 @@ def discard(scores, runs_folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("sets", nargs="*", metavar="SET", help=f"Any of {', '.join(SETS)}.")
-    parser.add_argument("--arms", nargs="*", choices=ARMS, default=ARMS, metavar="TITLE")
+    parser.add_argument("--arms", nargs="*", metavar="TITLE")
     parser.add_argument("--seeds", nargs="*", type=int, choices=SEEDS, default=SEEDS)
     parser.add_argument("--workers", type=int, default=2, help="Runs at once, on one core each.")
     parser.add_argument("--pages-only", action="store_true", help="Show what has finished.")
     parser.add_argument("--afresh", action="store_true", help="Discard the sets' runs and scores.")
     arguments = parser.parse_args()
-    names = arguments.sets or list(SETS)
-    is_whole = arguments.arms is ARMS and not arguments.sets and arguments.seeds is SEEDS
+    names = arguments.sets or SETS
+    is_whole = not (arguments.arms or arguments.sets) and arguments.seeds is SEEDS
     if arguments.afresh:
         for name in names:
-            discard(name, loss_arms.branches.RUNS / name)
+            discard(name, loss_runs.branches.RUNS / name)
         if is_whole:
             discard(unchanged_recipe.SCORES, unchanged_recipe.RUNS)
     if not arguments.pages_only:
         for name in names:
             prepared(name)
-        context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(arguments.workers, context) as pool:
-            work = runs(names, arguments.arms, arguments.seeds)
+        with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
+            work = [(name, seed, arguments.arms) for seed in arguments.seeds for name in names]
             for future in [pool.submit(run, *task) for task in work]:
                 future.result()
         if is_whole:
@@ -85,7 +84,6 @@ def main():
             front_picture.draw()
     write_tables()
     if arguments.pages_only or is_whole:
-        draw_trade_off()
         draw_masks()
 
 

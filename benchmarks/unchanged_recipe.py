@@ -1,8 +1,9 @@
-"""Stock against ours with nnU-Net's own command, optimiser and augmentation, for 12,500 steps.
+"""Stock against ours with nnU-Net's own command, optimiser, instance norm and augmentation.
 
-    python benchmarks/unchanged_recipe.py [stock] [connect]
+    python benchmarks/unchanged_recipe.py [SET [ARM]]
 
-Only the network and the patch are reduced, by `dmt-cli plan --small`. Finished steps are kept.
+Only the network and the patch are reduced: in 2D by `dmt-cli plan --small`, and in 3D as for the
+quick networks. Finished steps are kept.
 """
 
 import os
@@ -11,14 +12,17 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from kept_scores import remembered
+import quick_networks  # isort: skip  # It sets nnU-Net's variables, and `main` sets them again.
+
+from kept_scores import TRAINING, code_digest, remembered
 from labelled_sets import SETS, prepare
 from nnunet_dmt import evaluate
 from nnunet_dmt._support.folders import VARIABLES
-from places import DATA, ROOT
+from places import ROOT
 
-RUNS, LABELLED = ROOT / "benchmarks" / "runs" / "recipe", SETS["chase_db1"]
-TRAINERS = {"stock": "nnUNetTrainer_50epochs", "connect": "nnUNetTrainerDMT"}
+RUNS = ROOT / "benchmarks" / "runs" / "recipe" / code_digest(TRAINING)
+EPOCHS = {"ircad": 20, "chase_db1": 50}  # Of 250 steps.
+ARMS = ("stock", "nnUNetTrainerDMT")
 SCORES = "unchanged_recipe"
 
 
@@ -26,34 +30,43 @@ def run(command, *arguments):
     subprocess.run([Path(sys.executable).with_name(command), *map(str, arguments)], check=True)
 
 
-def scores(trainer):
-    """Raw and decoded, on the test cases, with mirroring."""
-    model = RUNS / "nnUNet_results" / LABELLED.folder_name / f"{trainer}__nnUNetPlans__2d"
-    if not (model / "fold_0" / "validation" / "summary.json").exists():
-        run("nnUNetv2_train", LABELLED.number, "2d", 0, "-tr", trainer, "-device", "cpu", "--c")
-    raw, bundle, output = (
-        RUNS / "nnUNet_raw" / LABELLED.folder_name,
-        RUNS / trainer,
-        RUNS / f"{trainer}_out",
+def places_of(name, arm):
+    """The model's folder, the bundle, and the predictions."""
+    labelled = SETS[name]
+    trainer = f"nnUNetTrainer_{EPOCHS[name]}epochs" if arm == "stock" else arm
+    model = f"{labelled.folder_name}/{trainer}__nnUNetPlans__{labelled.configuration}"
+    return RUNS / "nnUNet_results" / model, RUNS / f"{name}_{arm}", RUNS / f"{name}_{arm}_out"
+
+
+def scores(name, arm):
+    """Raw and fitted, on the test cases, with mirroring."""
+    labelled, (model, bundle, output) = SETS[name], places_of(name, arm)
+    reduce = partial(quick_networks.quick_network, name, norm="instancenorm.InstanceNorm")
+    prepare(
+        labelled, quick_networks.data_of(name), None if labelled.configuration == "2d" else reduce
     )
+    if not (model / "fold_0" / "validation" / "summary.json").exists():
+        os.environ["DMT_EPOCHS"] = str(EPOCHS[name])
+        options = "-tr", model.name.partition("__")[0], "-device", "cpu", "--c"
+        run("nnUNetv2_train", labelled.number, labelled.configuration, 0, *options)
     if not bundle.exists():
         run("dmt-cli", "fit", model)
         run("dmt-cli", "export", model, "-o", bundle)
+    raw = RUNS / "nnUNet_raw" / labelled.folder_name
     run("dmt-cli", "predict", raw / "imagesTs", "-m", bundle, "-o", output, "--no-suspects")
     unedited = output / "unedited" if (output / "unedited").exists() else output
     found = {}
-    for kind, folder in (("raw", unedited), ("decoded", output)):
-        means = evaluate(folder, raw / "labelsTs")["summary"]["foreground"]
-        found[kind] = {"foreground": means | {"component_error": means["betti_matching_error"][0]}}
+    for kind, folder in (("raw", unedited), ("fitted", output)):
+        (means,) = evaluate(folder, raw / "labelsTs")["summary"].values()
+        found[kind] = means | {"component_error": means["betti_matching_error"][0]}
     return found
 
 
 def main():
     os.environ.update({name: str(RUNS / name) for name in VARIABLES})
-    os.environ.update(DMT_EPOCHS="50", DMT_OBJECTIVE="connect", nnUNet_compile="false")
-    prepare(LABELLED, DATA)
-    for arm in sys.argv[1:] or TRAINERS:
-        remembered(SCORES, arm, partial(scores, TRAINERS[arm]))
+    for name in sys.argv[1:2] or EPOCHS:
+        for arm in sys.argv[2:] or ARMS:
+            remembered(SCORES, f"{name}: {arm}", partial(scores, name, arm))
 
 
 if __name__ == "__main__":

@@ -10,12 +10,12 @@ from nnunet_dmt import nnUNetTrainerDMT
 from nnunet_dmt.training.trainer import TrainingJob
 
 
-def make(dataset, kind=nnUNetTrainerDMT, configuration="3d_fullres", fold=0):
+def make(dataset, kind=nnUNetTrainerDMT, configuration="3d_fullres", fold=0, device="cpu"):
     plans, description = (
         json.loads((dataset / f).read_text()) for f in ("nnUNetPlans.json", "dataset.json")
     )
     return kind(
-        plans | {"continue_training": False}, configuration, fold, description, torch.device("cpu")
+        plans | {"continue_training": False}, configuration, fold, description, torch.device(device)
     )
 
 

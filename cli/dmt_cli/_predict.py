@@ -74,6 +74,10 @@ def predict(
         bool,
         _model("--no-mirror", "--disable_tta", help="Skip mirroring: up to 8 times faster."),
     ] = False,
+    fast: Annotated[
+        bool,
+        _model("--fast", help="A few folds and mirrors for each tile. `fit` tells what it costs."),
+    ] = False,
     step_size: Annotated[
         float, _model("--step-size", "-step_size", help="Step between tiles, in tiles.")
     ] = 0.5,
@@ -252,6 +256,7 @@ def predict(
             batch_size=batch_size,
             reconnect=reconnect,
             cells=cells,
+            fast=fast,
         )
         for warning in engine.warnings:
             warn(warning)

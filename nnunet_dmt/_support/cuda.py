@@ -2,6 +2,8 @@
 
 import ctypes
 import os
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 
@@ -12,6 +14,23 @@ def _driver() -> Any:
     except OSError:
         return None
     return None if driver.cuInit(0) else driver
+
+
+def enter_gpu(index: int | None) -> None:
+    """Make it this thread's GPU. A new thread starts on GPU 0, and would open a context there."""
+    for runtime in _loaded_runtimes() if index is not None else ():
+        runtime.cudaSetDevice(index)
+
+
+@cache
+def _loaded_runtimes() -> list[Any]:
+    """Those that onnxruntime's builds for CUDA 12 and 13 load."""
+    found = []
+    for major in (12, 13):
+        name = f"cudart64_{major}.dll" if os.name == "nt" else f"libcudart.so.{major}"
+        with suppress(OSError):
+            found.append(ctypes.CDLL(name, getattr(os, "RTLD_NOLOAD", 0)))
+    return found
 
 
 def gpu_count() -> int:

@@ -12,7 +12,7 @@ from nnunet_dmt.decoding._edits import (
     best_suspects,
     in_order_of_application,
 )
-from nnunet_dmt.decoding._fit import FIT_FILE, CellFit, ClassFit, Fit, NamedScores
+from nnunet_dmt.decoding._fit import FIT_FILE, CellFit, ClassFit, FastCost, Fit, NamedScores
 from nnunet_dmt.decoding._form import Form, commonest_form, form_of
 from nnunet_dmt.decoding._likelihood import LabelScheme, LinearTaps, SparseMargins
 from nnunet_dmt.decoding._reconnect import reconnect
@@ -39,6 +39,7 @@ __all__ = [
     "Edit",
     "EditKind",
     "Examples",
+    "FastCost",
     "Fit",
     "Form",
     "LabelScheme",

@@ -54,6 +54,28 @@ class CellFit(BaseModel):
         )
 
 
+class FastCost(BaseModel):
+    """By class, the validation cases' scores before any edit, with all passes and with `--fast`."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    share_of_passes: float
+    full: dict[str, NamedScores]
+    fast: dict[str, NamedScores]
+
+    def summaries(self) -> list[str]:
+        lines = [f"--fast makes {self.share_of_passes:.0%} of one fold's passes."]
+        for name, scores in self.full.items():
+            changes = [
+                f"{title} from {full:.3f} to {fast:.3f}"
+                for key, title in (("dice", "Dice"), ("correct_routes", "routes"), ("voi", "VOI"))
+                if (full := scores.get(key)) is not None
+                and (fast := self.fast[name].get(key)) is not None
+            ]
+            lines += [f"{name}: --fast takes {', '.join(changes)}."] if changes else []
+        return lines
+
+
 class Fit(BaseModel):
     """`weights` has a digest of each fold's network, by which `export` tells a stale fit."""
 
@@ -64,13 +86,15 @@ class Fit(BaseModel):
     cases: int
     classes: dict[str, ClassFit]
     cells: CellFit | None = Field(None, exclude_if=lambda value: value is None)
+    fast: FastCost | None = Field(None, exclude_if=lambda value: value is None)
     highest_risk: float = 1
     risk_auc: float | None = None
     notices: list[str] = []
 
     def summaries(self) -> list[str]:
         lines = [f"{name}: {own.summary()}" for name, own in self.classes.items()]
-        return lines + ([f"cells: {self.cells.summary()}"] if self.cells else [])
+        lines += [f"cells: {self.cells.summary()}"] if self.cells else []
+        return lines + (self.fast.summaries() if self.fast else [])
 
     def risk(self, signs: Mapping[str, Signs]) -> float | None:
         """That of the worst tube or sheet class; if there is none, of the worst class."""

@@ -11,6 +11,7 @@ from nnunet_dmt.inference._predictor import Predictor
 from nnunet_dmt.inference.backends import (
     INPUT,
     OUTPUT,
+    UNSUPPORTED_CARD,
     Runtime,
     has_nvidia_card,
     operator_session,
@@ -37,14 +38,12 @@ def diagnose_prediction(bundle: Path | None) -> Iterator[Finding]:
 
 def _provider(wants_gpu: bool) -> Finding:
     try:
-        graph, patch = _convolution(), np.ones((1, 1, 4, 4), np.float32)
         try:
-            operator_session(graph, Runtime("onnxruntime", 0, False, 1)).run(None, {INPUT: patch})
+            _run_the_probe(0)
             return Finding("provider", "ok", "a session runs on CUDAExecutionProvider")
         except Exception as error:  # Without cuDNN, the session starts and fails only to run.
-            cause = str(error)
-        session = operator_session(graph, Runtime("onnxruntime", None, False, 1))
-        session.run(None, {INPUT: patch})
+            cause = UNSUPPORTED_CARD if "no kernel image" in str(error) else str(error)
+        _run_the_probe(None)
     except Exception as error:  # Whatever it is, it is the diagnosis.
         return Finding(
             "provider",
@@ -52,7 +51,7 @@ def _provider(wants_gpu: bool) -> Finding:
             f"no session runs: {error}",
             "Reinstall onnxruntime, or onnxruntime-gpu[cuda,cudnn].",
         )
-    detail = f"a session runs on {session.get_providers()[0]}"
+    detail = "a session runs on CPUExecutionProvider"
     if has_nvidia_card():
         return Finding("provider", "problem", f"{detail}, although there is an NVIDIA card", cause)
     if wants_gpu:
@@ -65,17 +64,24 @@ def _provider(wants_gpu: bool) -> Finding:
     return Finding("provider", "ok", detail)
 
 
-def _convolution() -> object:
-    """A convolution, because only that needs cuDNN."""
+def _run_the_probe(gpu: int | None) -> None:
+    """The convolution needs cuDNN, and the activation onnxruntime's own code for the card."""
     from onnx import TensorProto, helper
 
     image, logits = (
         helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, 1, side, side])
         for name, side in ((INPUT, 4), (OUTPUT, 2))
     )
-    weights = helper.make_tensor("weights", TensorProto.FLOAT, [1, 1, 3, 3], [1.0] * 9)
-    node = helper.make_node("Conv", [INPUT, "weights"], [OUTPUT])
-    return helper.make_graph([node], "probe", [image], [logits], [weights])
+    weights = helper.make_tensor("weights", TensorProto.FLOAT, [1, 1, 3, 3], [-1.0] * 9)
+    nodes = [
+        helper.make_node("Conv", [INPUT, "weights"], ["sums"]),
+        helper.make_node("LeakyRelu", ["sums"], [OUTPUT], alpha=0.5),
+    ]
+    graph = helper.make_graph(nodes, "probe", [image], [logits], [weights])
+    session = operator_session(graph, Runtime("onnxruntime", gpu, False, 1))
+    (result,) = session.run(None, {INPUT: np.ones((1, 1, 4, 4), np.float32)})
+    if not np.allclose(result, -4.5):
+        raise DMTError("It gives wrong values there. Reinstall onnxruntime, and check the driver.")
 
 
 def _bundle(path: Path) -> Finding:

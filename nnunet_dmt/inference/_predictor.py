@@ -42,6 +42,8 @@ class Predictor:
         reconnect: By default, decode as `dmt-cli fit` chose, if it did. False gives nnU-Net's
             labels. True also decodes with a bundle that has no choice, using defaults.
         cells: Also give the cells that the membranes part. By default, if it was trained on ids.
+        fast: Give each tile a few of the folds and mirrors, and its neighbours the others. The
+            labels then differ a little from nnU-Net's.
 
     Attributes:
         warnings: What the user should hear once, such as a GPU that could not be used.
@@ -73,6 +75,7 @@ class Predictor:
         batch_size: int | None = None,
         reconnect: bool | None = None,
         cells: bool | None = None,
+        fast: bool = False,
     ) -> None:
         if not MIN_STEP_SIZE <= step_size <= 1:
             raise DMTError(f"the step size is {step_size}. Give one from {MIN_STEP_SIZE} to 1.")
@@ -86,6 +89,7 @@ class Predictor:
                 "nnUNetv2_find_best_configuration, and export again with --postprocessing FILE."
             )
         self._folds, self._postprocess = self._chosen_folds(folds), postprocess
+        self._is_fast = fast
         parting = self._parting() if cells or (cells is None and model.cells) else None
         ensembles, self._runtime, warnings = load_ensembles(
             [self._stage_files(number) for number in range(len(model.stages))],
@@ -114,6 +118,7 @@ class Predictor:
         return {
             **({"reconnect": reconnect} if reconnect else {}),
             **({"cells": cells.model_dump()} if cells else {}),
+            **({"fast": True} if self._is_fast else {}),
             "folds": list(self._folds),
             "mirror": self.pipeline.mirror,
             "step_size": self.pipeline.step_size,
@@ -212,4 +217,5 @@ class Predictor:
         folds = self._folds if set(self._folds) <= set(stage.folds) else stage.folds
         files = [self.bundle.path / stage.folds[fold].file for fold in folds]
         channels = len(model.channels) + (len(model.foreground_labels) if number else 0)
-        return StageFiles(stage, files, channels, model.heads)
+        regions = model.region_labels is not None
+        return StageFiles(stage, files, channels, model.heads, regions, self._is_fast)

@@ -13,7 +13,16 @@ from nnunet_dmt.outputs._folder import digest_of
 from nnunet_dmt.outputs._request import OutputRequest
 from nnunet_dmt.quality import SPECK_SIZE
 
-_OF_THE_NETWORK = ("folds", "mirror", "step_size", "backend", "device", "precision", "read_")
+_OF_THE_NETWORK = (
+    "folds",
+    "mirror",
+    "fast",
+    "step_size",
+    "backend",
+    "device",
+    "precision",
+    "read_",
+)
 _OF_THE_EDITS = ("reconnect", "postprocess", "locked", "longest_bridges", "cells")
 
 

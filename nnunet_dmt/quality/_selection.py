@@ -96,7 +96,8 @@ def try_decodings(
     true = label.reshape(shape)
     unknown = None if ignored is None else ignored.reshape(shape)
     scorer = ConnectivityScorer(true, spacing, ignore=unknown, rough=rough)
-    searches = Searches(class_map, ThreadBudget(1), max(d.bridge_cost for d in decodings))
+    dearest = max((decoding.bridge_cost for decoding in decodings), default=0)
+    searches = Searches(class_map, ThreadBudget(1), dearest)
     trials, near_label = [], _within_a_voxel(label)
     examined: set[float] = set()
     for decoding in (None, *decodings):

@@ -5,6 +5,7 @@ from nnunet_dmt.inference.backends._onnx import INPUT, OUTPUT, import_onnxruntim
 from nnunet_dmt.inference.backends._onnx_sessions import operator_session
 from nnunet_dmt.inference.backends._opening import load_on_the_host, open_backend
 from nnunet_dmt.inference.backends._runtime import (
+    UNSUPPORTED_CARD,
     Network,
     NoGPUError,
     OverflowedError,
@@ -20,6 +21,7 @@ from nnunet_dmt.inference.backends._tensorrt import cache_warnings
 __all__ = [
     "INPUT",
     "OUTPUT",
+    "UNSUPPORTED_CARD",
     "Array",
     "Arrays",
     "Device",

@@ -31,6 +31,9 @@ class Arrays(Protocol):
 
     def cast(self, array: Array, dtype: DTypeLike) -> Array: ...
 
+    def highest(self, array: Array) -> tuple[HostArray, NDArray[np.int64]]:
+        """The largest value along axis 1, which is kept, and its place; both downloaded."""
+
 
 class Device(Arrays, Protocol):
     def load(self, file: Path, batch_shape: tuple[int, ...]) -> Callable[[Array], Array]:
@@ -65,3 +68,6 @@ class HostArrays:
 
     def cast(self, array: Array, dtype: DTypeLike) -> Array:
         return array.astype(dtype)
+
+    def highest(self, array: Array) -> tuple[HostArray, NDArray[np.int64]]:
+        return array.max(1, keepdims=True), array.argmax(1, keepdims=True)

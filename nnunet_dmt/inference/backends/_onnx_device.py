@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 from onnx import TensorProto, helper
 
+from nnunet_dmt._support.cuda import enter_gpu
 from nnunet_dmt.inference.backends._device import Array, HostArray
 from nnunet_dmt.inference.backends._onnx import INPUT, OUTPUT, import_onnxruntime
 from nnunet_dmt.inference.backends._onnx_sessions import network_session, operator_session
@@ -42,10 +43,12 @@ class OnnxDevice:
         self._apply("Mul", one, one, options=options)
 
     def upload(self, array: HostArray) -> Array:
+        enter_gpu(self._runtime.gpu)
         values = import_onnxruntime().OrtValue
         return values.ortvalue_from_numpy(np.ascontiguousarray(array), *self._place)
 
     def download(self, array: Array) -> HostArray:
+        enter_gpu(self._runtime.gpu)
         on_host: HostArray = array.numpy()
         return on_host
 
@@ -68,12 +71,17 @@ class OnnxDevice:
     def cast(self, array: Array, dtype: DTypeLike) -> Array:
         return self._apply("Cast", array, to=helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
-    def _apply(self, operator: str, *inputs: Any, options: Any = None, **attributes: int) -> Array:
+    def highest(self, array: Array) -> tuple[HostArray, NDArray[np.int64]]:
+        values = self.download(self._apply("ReduceMax", array, axes=(1,)))
+        return values, self._apply("ArgMax", array, axis=1).numpy()
+
+    def _apply(self, operator: str, *inputs: Any, options: Any = None, **attributes: Any) -> Array:
         """Lists are integers, which every provider reads on the host."""
         types = [TensorProto.INT64 if isinstance(x, list) else x.element_type() for x in inputs]
         names = [f"input{number}" for number in range(len(inputs))]
         key = (operator, *types, *attributes.values())
         if key not in self._operators:
+            result = TensorProto.INT64 if operator == "ArgMax" else attributes.get("to", types[0])
             graph = helper.make_graph(
                 [helper.make_node(operator, names, [OUTPUT], **attributes)],
                 operator,
@@ -81,12 +89,13 @@ class OnnxDevice:
                     helper.make_tensor_value_info(*typed, None)
                     for typed in zip(names, types, strict=True)
                 ],
-                [helper.make_tensor_value_info(OUTPUT, attributes.get("to", types[0]), None)],
+                [helper.make_tensor_value_info(OUTPUT, result, None)],
             )
             self._operators[key] = operator_session(graph, self._runtime)
         return self._run(self._operators[key], dict(zip(names, inputs, strict=True)), options)
 
     def _run(self, session: Any, inputs: dict[str, Any], options: Any = None) -> Array:
+        enter_gpu(self._runtime.gpu)
         binding = session.io_binding()
         for name, value in inputs.items():
             if isinstance(value, list):

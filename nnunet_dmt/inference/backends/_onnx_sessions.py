@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, cast
 
+from nnunet_dmt._support.cuda import enter_gpu
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.names import utf8_alias
 from nnunet_dmt._support.types import Floats
@@ -64,6 +65,7 @@ def _session(
     ort, providers = import_onnxruntime(), [*(first or ())]
     if runtime.gpu is not None:
         require_cuda()
+        enter_gpu(runtime.gpu)
         providers.append((_CUDA, {"device_id": runtime.gpu, "use_tf32": int(runtime.half)}))
     _share_one_arena(runtime.gpu)
     try:
@@ -161,6 +163,8 @@ def _rewritten(file: Path, change: Callable[[Any], None]) -> bytes:
 
 
 def _make_half(model: Any) -> None:
-    from onnxruntime.transformers.float16 import convert_float_to_float16
+    """Norms stay in float32. In a batch, CUDA's would round the variance to half."""
+    from onnxruntime.transformers.float16 import DEFAULT_OP_BLOCK_LIST, convert_float_to_float16
 
-    model.CopyFrom(convert_float_to_float16(model, keep_io_types=True))
+    exact = [*DEFAULT_OP_BLOCK_LIST, "InstanceNormalization"]
+    model.CopyFrom(convert_float_to_float16(model, keep_io_types=True, op_block_list=exact))

@@ -14,6 +14,10 @@ from nnunet_dmt._support.types import Floats
 Network = Callable[[Floats], Floats]
 """Patches (B, C, ...) to logits (B, K, ...) that the caller owns."""
 
+UNSUPPORTED_CARD = (
+    "This build of the runtime has no code for the card. Export with --format torchscript, and "
+    "install a PyTorch that supports it."
+)
 _BACKENDS = {"onnx": ("onnxruntime", "openvino", "tensorrt"), "torchscript": ("torch",)}
 _NVIDIA_SIGNS = ("/dev/nvidia[0-9]*", "/proc/driver/nvidia/gpus/*", "/usr/lib/wsl/lib/libcuda.so*")
 _OUT_OF_MEMORY = re.compile(

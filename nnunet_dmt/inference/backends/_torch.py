@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.names import utf8_alias
@@ -47,6 +47,7 @@ class TorchDevice:
     def load(self, file: Path, batch_shape: tuple[int, ...]) -> Callable[[Array], Array]:
         torch, runtime = self._torch, self._runtime
         dtype = getattr(torch, runtime.precision)
+        self._enter()
         try:
             # TorchScript is deprecated.
             with warnings.catch_warnings(action="ignore"), utf8_alias(file) as alias:
@@ -68,9 +69,11 @@ class TorchDevice:
         return run
 
     def release(self) -> None:
+        self._enter()
         self._torch.cuda.empty_cache()
 
     def upload(self, array: HostArray) -> Array:
+        self._enter()
         return self._torch.from_numpy(array).to(self._runtime.device)
 
     def download(self, array: Array) -> HostArray:
@@ -94,6 +97,15 @@ class TorchDevice:
 
     def cast(self, array: Array, dtype: DTypeLike) -> Array:
         return array.to(getattr(self._torch, np.dtype(dtype).name))
+
+    def highest(self, array: Array) -> tuple[HostArray, NDArray[np.int64]]:
+        values, places = array.max(1, keepdim=True)
+        return self.download(values), places.cpu().numpy()
+
+    def _enter(self) -> None:
+        """A new thread starts on GPU 0, and would open a context there."""
+        if self._runtime.gpu is not None:
+            self._torch.cuda.set_device(self._runtime.gpu)
 
 
 def _without_tf32(module: Any) -> Any:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt._support.types import Floats
 from nnunet_dmt.inference.backends import (
+    UNSUPPORTED_CARD,
     NoGPUError,
     Runtime,
     cache_warnings,
@@ -51,7 +51,9 @@ def on_the_host(source: StageFiles, runtime: Runtime, batch_size: int | None) ->
     networks = [
         load_on_the_host(file, within_a_lane(runtime, stage), stage) for file in source.files
     ]
-    return HostEnsemble(networks, stage, source.heads, runtime, batch_size)
+    return HostEnsemble(
+        networks, stage, source.heads, runtime, batch_size, fast=source.fast, regions=source.regions
+    )
 
 
 def _on_a_device(source: StageFiles, runtime: Runtime, batch_size: int | None) -> DeviceEnsemble:
@@ -70,12 +72,17 @@ def _checked_on_a_device(
     """Runs a patch, since cuDNN's absence, or a card that is too old, shows only then."""
     ensembles = [_on_a_device(stage, runtime, batch_size) for stage in stages]
     warnings = cache_warnings() if runtime.backend == "tensorrt" else []
+    if batch_size and (most := min(own.batch_size for own in ensembles)) < batch_size:
+        warnings.append(f"the batch size is {most}, as a GPU's kernels cannot count a larger one.")
     try:
         error = float(np.max(list(map(_error_on_noise, ensembles, stages))))
     except Exception as failure:
         if not is_out_of_memory(failure):
             cause = str(failure).strip()[:500]
-            raise NoGPUError(f"the network fails there: {cause}. See `dmt-cli doctor`.") from None
+            remedy = (
+                UNSUPPORTED_CARD if "no kernel image" in str(failure) else "See `dmt-cli doctor`."
+            )
+            raise NoGPUError(f"the network fails there: {cause}. {remedy}") from None
         if runtime.half:
             warnings.append(f"{runtime.device} had no room to check half precision against full.")
         error = 0
@@ -95,14 +102,11 @@ def _error_on_noise(ensemble: DeviceEnsemble, source: StageFiles) -> float:
     shape = (1, source.channels, *source.stage.patch_size)
     noise = np.random.default_rng(0).standard_normal(shape, np.float32)
 
-    def logits_of(networks: DeviceEnsemble) -> Floats:
-        return networks.device.download(networks.mean_logits(noise, [()])).astype(np.float32)
-
     try:
-        own = logits_of(ensemble)
+        own = ensemble.logits_in_a_batch(noise)
         if ensemble.reopen is None:
             return 0
-        full = logits_of(ensemble.reopen())
+        full = ensemble.reopen().logits_in_a_batch(noise)
     finally:
         ensemble.device.release()
     with np.errstate(invalid="ignore"):

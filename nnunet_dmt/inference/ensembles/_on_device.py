@@ -1,6 +1,7 @@
 """The folds of one stage, with their mirrors and their sum, all on a device.
 
-Each tile goes up once, and each voxel's logits come down once.
+Each tile goes up once, and each voxel's logits come down once. In fast prediction a tile goes up
+for each pass, and the dealer's glance at it comes down.
 """
 
 import math
@@ -25,13 +26,15 @@ from nnunet_dmt.inference.backends import (
     device_full,
     is_out_of_memory,
 )
+from nnunet_dmt.inference.ensembles._dealt import dealt_logits
 from nnunet_dmt.inference.ensembles._on_host import LIVE_FEATURE_MAPS, MAX_BATCH
-from nnunet_dmt.inference.window import Blender, SlidingWindow, Tile, place_block
+from nnunet_dmt.inference.window import Blender, Dealer, SlidingWindow, Tile, place_block
 
 # Values of a batch on the device: those of two 128³ patches of nnU-Net's usual network.
 _BATCH_VALUES = 3 * 2**29
 _LIVE_LOGITS = 4  # A fold's, the sum so far, the new sum, and its mirror image.
-
+_MOST_VALUES = 2**31 - 1  # Of one tensor. onnxruntime's Concat counts them in 32 bits.
+_MOST_PADDING = 0.25
 
 Finished = tuple[Tile, HostArray | None]
 
@@ -41,6 +44,8 @@ class StageFiles(NamedTuple):
     files: Sequence[Path]
     channels: int
     heads: int
+    regions: bool = False
+    fast: bool = False
 
 
 class DeviceEnsemble:
@@ -59,7 +64,10 @@ class DeviceEnsemble:
         stage, self.heads = source.stage, source.heads
         voxels = math.prod(stage.patch_size)
         maps = LIVE_FEATURE_MAPS * stage.features + _LIVE_LOGITS * self.heads
-        self.batch_size = batch_size or min(max(_BATCH_VALUES // (maps * voxels), 1), MAX_BATCH)
+        batch_size = batch_size or min(_BATCH_VALUES // (maps * voxels), MAX_BATCH)
+        widest = max(2 * stage.features, self.heads, source.channels)  # With the skip connection.
+        self.batch_size = max(min(batch_size, _MOST_VALUES // (widest * voxels)), 1)
+        self._source, self._last_rows = source, 0
         self.device, self.name, self.is_half = device, runtime.device, runtime.half
         self.dtype = np.dtype(np.float16 if runtime.half else np.float32)
         self.memory = 4 * voxels * (self.batch_size * source.channels + 2 * self.heads)
@@ -106,15 +114,17 @@ class DeviceEnsemble:
         pending, finished = deque(window.tiles()), deque[Finished]()
         blender, has_failed = Blender(window, self.device, self.dtype), False
 
+        tile_logits = self._dealt_logits if self._source.fast else self._tile_logits
+        count = len(pending)
+
         def run(batch: list[Tile]) -> None:
-            logits = self.mean_logits(window.patches(data, batch), window.mirrors)
-            for row, tile in enumerate(batch):
-                own = self.device.cut(logits, 0, row, row + 1) if len(batch) > 1 else logits
-                finished.append((tile, blender.add(tile, own)))
+            for tile, logits in zip(batch, tile_logits(window, data, batch, count), strict=True):
+                finished.append((tile, blender.add(tile, logits)))
                 pending.popleft()
 
         while pending:
-            batch, is_full = list(islice(pending, self.batch_size)), False
+            size = self.batch_size if self._source.fast else self.rows_for(count)
+            batch, is_full = list(islice(pending, size)), False
             try:
                 run(batch)
                 has_failed = False
@@ -125,9 +135,56 @@ class DeviceEnsemble:
                     raise device_failure(self.name, error) from error
                 has_failed = not is_full
             if is_full:  # Only here has the error let go of the arrays.
-                self._make_room(blender, len(batch))
+                self._make_room(blender, size)
             while finished:
                 yield finished.popleft()
+
+    def rows_for(self, tiles: int) -> int:
+        """The size of every batch of a case, since cuDNN plans each layer anew for another size.
+
+        The last one is filled up. The size of the case before is kept, unless that wastes much.
+        """
+        if self._source.fast:  # The folds share a batch's tiles, and most of these settle early.
+            return max(self.batch_size // (2 * self.size), 1)
+        kept = self._last_rows
+        if not 0 < kept <= self.batch_size or not self._suits(kept, tiles):
+            self._last_rows = math.ceil(tiles / math.ceil(tiles / self.batch_size))
+        return self._last_rows
+
+    def _suits(self, rows: int, tiles: int) -> bool:
+        return -tiles % rows <= _MOST_PADDING * tiles and 2 * rows > min(tiles, self.batch_size)
+
+    def _tile_logits(
+        self, window: SlidingWindow, data: Floats, batch: list[Tile], tiles: int
+    ) -> Iterator[Array]:
+        rows = self.rows_for(tiles)
+        logits = self.mean_logits(_filled(window.patches(data, batch), rows), window.mirrors)
+        for row in range(len(batch)):
+            yield self.device.cut(logits, 0, row, row + 1) if rows > 1 else logits
+
+    def _dealt_logits(
+        self, window: SlidingWindow, data: Floats, batch: list[Tile], tiles: int
+    ) -> Iterator[Array]:
+        device, rows = self.device, self.rows_for(tiles)
+        dealer = Dealer(window, self.size, self.heads, self._source.regions)
+
+        def of_a_fold(fold: int, patches: Floats) -> Array:
+            return self._networks[fold](device.upload(_filled(patches, rows)))
+
+        for logits in dealt_logits(dealer, window, data, batch, device, of_a_fold, rows):
+            yield device.cast(logits, self.dtype) if self.is_half else logits
+
+    def logits_in_a_batch(self, patch: Floats) -> Floats:
+        """Of one `patch` (1, C, ...), at the largest batch that will run: kernels depend on it."""
+        while True:
+            try:
+                logits = self.mean_logits(_filled(patch, self.rows_for(self.batch_size)), [()])
+                return self.device.download(self.device.cut(logits, 0, 0, 1)).astype(np.float32)
+            except Exception as error:
+                if self.batch_size == 1 or not is_out_of_memory(error):
+                    raise
+            self.batch_size //= 2
+            self.device.release()
 
     def _make_room(self, blender: Blender, batch_size: int) -> None:
         is_last_resort = batch_size == 1 and not blender.is_on_host
@@ -158,6 +215,13 @@ class DeviceEnsemble:
         image = device.flip(patches, mirror) if mirror else patches
         total = _summed(device, (network(image) for network in self._networks))
         return device.flip(total, mirror) if mirror else total
+
+
+def _filled(patches: Floats, rows: int) -> Floats:
+    """With copies of the last patch, which can overflow no sooner than it does."""
+    if len(patches) == rows:
+        return patches
+    return patches[np.minimum(np.arange(rows), len(patches) - 1)]
 
 
 def _summed(device: Device, arrays: Iterator[Array]) -> Array:

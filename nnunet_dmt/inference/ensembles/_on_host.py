@@ -15,13 +15,15 @@ from nnunet_dmt._support.memory import available_memory
 from nnunet_dmt._support.types import Floats
 from nnunet_dmt.bundles import Stage
 from nnunet_dmt.inference.backends import (
+    HostArrays,
     Network,
     Runtime,
     device_failure,
     device_full,
     is_out_of_memory,
 )
-from nnunet_dmt.inference.window import Mirror, SlidingWindow, Tile, finite
+from nnunet_dmt.inference.ensembles._dealt import dealt_logits
+from nnunet_dmt.inference.window import Dealer, Mirror, SlidingWindow, Tile, finite
 
 MAX_BATCH = 32
 LIVE_FEATURE_MAPS = 10  # Of the first layer's size: skip connection, concatenation, scratch.
@@ -30,13 +32,14 @@ _MAX_LANES = 4
 _LANE_MEMORY = 2**30
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class HostEnsemble:
     """Sums the logits of its networks.
 
     `lanes` batches may run at once. That keeps the cores busy through the layers that a runtime
-    does not spread over threads.
+    does not spread over threads. With `fast`, each tile gets only the passes that it is dealt.
     """
 
     slabs_at_once = 1
@@ -48,8 +51,11 @@ class HostEnsemble:
         heads: int,
         runtime: Runtime,
         batch_size: int | None = None,
+        *,
+        fast: bool = False,
+        regions: bool = False,
     ) -> None:
-        self._networks = networks
+        self._networks, self._is_fast, self._regions = networks, fast, regions
         self.size = len(networks)
         self.heads = heads
         voxels = math.prod(stage.patch_size)
@@ -75,8 +81,9 @@ class HostEnsemble:
     ) -> Iterator[Floats]:
         depth = data.shape[1] if whole else window.axes[0].in_image[0].stop
         sums = np.zeros((self.heads, depth, *data.shape[2:]), np.float32)
-        top, passes = 0, len(window.mirrors) * self.size
-        for tile, logits in self._tile_logits(window, data, advance):
+        top, passes = 0, 1 if self._is_fast else len(window.mirrors) * self.size
+        tile_logits = self._dealt_logits if self._is_fast else self._tile_logits
+        for tile, logits in tile_logits(window, data, advance):
             z, y, x = window.in_image(tile)
             if not whole and z.start > top:
                 done, top = z.start - top, z.start
@@ -84,8 +91,7 @@ class HostEnsemble:
                 for head in sums:
                     head[: depth - done] = head[done:]
                     head[depth - done :] = 0
-            wz, wy, wx = (axis.weights[i] for axis, i in zip(window.axes, tile, strict=True))
-            weight = wz[:, None, None] * wy[:, None] / passes * wx
+            weight = window.weights_of(tile, passes)
             for head, values in zip(sums, logits, strict=True):
                 head[z.start - top : z.stop - top, y, x] += values * weight
         yield finite(sums)
@@ -112,43 +118,66 @@ class HostEnsemble:
                     if mirror == window.mirrors[-1]:
                         yield tile, total
 
-    def __call__(self, patches: Floats) -> Floats:
+    def _dealt_logits(
+        self, window: SlidingWindow, data: Floats, advance: Callable[[], None]
+    ) -> Iterator[tuple[Tile, Floats]]:
+        """Each tile's mean logits (K, z, y, x), without the padding."""
+        dealer, tiles = Dealer(window, self.size, self.heads, self._regions), window.tiles()
+
+        def of_a_fold(fold: int, patches: Floats) -> Floats:
+            return self(patches, self._networks[fold : fold + 1])
+
+        def run(group: list[Tile]) -> list[Floats]:
+            return dealt_logits(dealer, window, data, group, HostArrays(), of_a_fold, len(group))
+
+        groups = iter(lambda: list(itertools.islice(tiles, self.batch_size)), [])
+        with closing(_in_order(run, groups, self.lanes)) as results:
+            for group, outputs in results:
+                for tile, logits in zip(group, outputs, strict=True):
+                    for _ in window.mirrors:
+                        advance()
+                    yield tile, window.inside(logits)
+
+    def __call__(self, patches: Floats, networks: Sequence[Network] = ()) -> Floats:
+        """The sum of the `networks`; by default, of all."""
         if len(patches) > (size := self.batch_size):
             return np.concatenate(
-                [self(patches[i : i + size]) for i in range(0, len(patches), size)]
+                [self(patches[i : i + size], networks) for i in range(0, len(patches), size)]
             )
         try:
-            return self._sum_or_retry(patches)
+            return _sum_or_retry(networks or self._networks, patches)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise device_failure("cpu", error) from error
         if len(patches) == 1:
             raise device_full("cpu")
         self.batch_size = len(patches) // 2
-        return self(patches)
+        return self(patches, networks)
 
-    def _sum_or_retry(self, patches: Floats) -> Floats:
-        """All patches have one shape, so a second failure is the device's and not the case's."""
-        try:
-            return self._sum(patches)
-        except Exception as error:
-            if is_out_of_memory(error):
-                raise
-        return self._sum(patches)
 
-    def _sum(self, patches: Floats) -> Floats:
-        total = self._networks[0](patches)
-        for network in self._networks[1:]:
+def _sum_or_retry(networks: Sequence[Network], patches: Floats) -> Floats:
+    """All patches have one shape, so a second failure is the device's and not the case's."""
+
+    def summed() -> Floats:
+        total = networks[0](patches)
+        for network in networks[1:]:
             total += network(patches)
         return total
 
+    try:
+        return summed()
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+    return summed()
+
 
 def _in_order(
-    work: Callable[[Item], Floats], items: Iterable[Item], lanes: int
-) -> Generator[tuple[Item, Floats], None, None]:
+    work: Callable[[Item], Result], items: Iterable[Item], lanes: int
+) -> Generator[tuple[Item, Result], None, None]:
     """`work` on `lanes` items at a time. The order is kept, so that sums repeat to the bit."""
     pool = ThreadPoolExecutor(lanes)
-    running: deque[tuple[Item, Future[Floats]]] = deque()
+    running: deque[tuple[Item, Future[Result]]] = deque()
     try:
         for item in items:
             running.append((item, pool.submit(work, item)))

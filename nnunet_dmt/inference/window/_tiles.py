@@ -9,12 +9,15 @@ next row are final, and can be handed on and forgotten.
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Floats
 from nnunet_dmt.inference.backends import OverflowedError
 
+Value = TypeVar("Value", bound=np.generic)
 Tile = tuple[int, ...]  # Its number along each axis.
 Mirror = tuple[int, ...]  # The axes of a batch (B, C, *patch) that are flipped.
 
@@ -65,6 +68,12 @@ class SlidingWindow:
     def in_image(self, tile: Tile) -> tuple[slice, ...]:
         return tuple(axis.in_image[i] for axis, i in zip(self.axes, tile, strict=True))
 
+    def weights_of(self, tile: Tile, passes: int = 1) -> Floats:
+        """The share (z, y, x) that each of its `passes` has in the image's voxels."""
+        z, y, x = (axis.weights[i] for axis, i in zip(self.axes, tile, strict=True))
+        shares: Floats = z[:, None, None] * y[:, None] / passes * x
+        return shares
+
     def finished_by(self, tile: Tile) -> tuple[slice, ...]:
         """The part of the image that no later tile touches."""
         return tuple(axis.finished[i] for axis, i in zip(self.axes, tile, strict=True))
@@ -79,7 +88,7 @@ class SlidingWindow:
             inner[...] = data[:, *self.in_image(tile)]
         return patches
 
-    def inside(self, patch: Floats, mirror: Mirror = ()) -> Floats:
+    def inside(self, patch: NDArray[Value], mirror: Mirror = ()) -> NDArray[Value]:
         """A view (C, z, y, x) of a `patch` (1, C, ...), flipped, and then without its padding."""
         steps = (-1 if axis in mirror else 1 for axis in range(patch.ndim))
         flipped = patch[tuple(slice(None, None, step) for step in steps)]

@@ -17,6 +17,7 @@ from nnunet_dmt.datasets import membranes_of
 from nnunet_dmt.decoding import (
     FIT_FILE,
     ClassFit,
+    FastCost,
     Fit,
     Form,
     NamedScores,
@@ -36,6 +37,7 @@ from nnunet_dmt.quality import (
     try_decodings,
     try_partings,
 )
+from nnunet_dmt.training.fitting._fast_cost import cost_on_case, mean_cost
 from nnunet_dmt.training.fitting._validation import Fold, ValidationCase, digest_of_weights
 from nnunet_dmt.training.planning import evenly_spread, foreground_classes
 
@@ -50,6 +52,7 @@ class CaseTrials(BaseModel):
     signs: dict[str, Signs]
     trials: dict[str, list[Trial]]
     partings: list[NamedScores] = []
+    fast: FastCost | None = None
 
 
 class FoldTrials(BaseModel):
@@ -71,7 +74,7 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
             "Train one of the folds 0 to 4 too, or predict with --reconnect."
         )
     path, classes = fold.folder / TRIALS_FILE, foreground_classes(fold.dataset_json)
-    tried = [candidates("tubes"), candidates("sheets"), LEAST_CHANCES]
+    tried = [candidates("tubes"), candidates("sheets"), LEAST_CHANCES, "fast"]
     files = (*fold.label_files.items(), *fold.ids_files.items())
     labels = [(name, digest_of_file(file)) for name, file in files]
     recipe = repr([*tried, fold.mirror_axes, fold.step_size, fold.resampling, classes, labels])
@@ -89,7 +92,11 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
     across = 0 if len(fold.configuration.patch_size) == 2 else None  # As `Predictor` has it.
     for number, name in enumerate(names, 1):
         if name not in done.cases:
-            done.cases[name] = try_on_case(fold.predicted(name), thin, done.membranes, across)
+            case = fold.predicted(name)
+            done.cases[name] = own = try_on_case(case, thin, done.membranes, across)
+            if fold.can_be_fast:
+                fast = fold.predicted(name, fast=True)
+                own.fast = cost_on_case(case, fast, done.forms, done.membranes, across)
             write_json(path, done.model_dump())
         if progress:
             progress(number, len(names))
@@ -186,6 +193,8 @@ def fit_from_trials(
         if signs := [dict(case.signs[name]) for case in cases if name in case.signs]:
             own.usual = Signs(**{key: median(row[key] for row in signs) for key in signs[0]})
         fit.classes[name] = own
+    if costs := [case.fast for case in cases if case.fast]:
+        fit.fast = mean_cost(costs)
     risks = [fit.risk(case.signs) or 0 for case in cases]
     fit.highest_risk = max(risks)
     judged = [(risk, max(known)) for risk, known in zip(risks, errors, strict=True) if known]

@@ -22,6 +22,8 @@ from nnunet_dmt.datasets import ids_file, membranes_of
 from nnunet_dmt.decoding import LabelScheme
 from nnunet_dmt.images import Grid
 from nnunet_dmt.inference import CaseResult, Placement, Resampler, ResultMaker
+from nnunet_dmt.inference.ensembles import fast_logits
+from nnunet_dmt.inference.window import SlidingWindow
 from nnunet_dmt.training.planning import foreground_classes
 
 
@@ -32,6 +34,7 @@ class ValidationCase(NamedTuple):
     label: NDArray[np.integer[Any]]
     ignored: NDArray[np.bool_] | None
     ids: Indices | None = None
+    share_of_passes: float = 1
 
 
 @dataclass(frozen=True)
@@ -130,12 +133,18 @@ class Fold:
     def _spacing(self, properties: dict[str, Any]) -> tuple[float, ...]:
         return tuple(float(properties["spacing"][axis]) for axis in self.plans.transpose_forward)
 
-    def predicted(self, case: str) -> ValidationCase:
+    @property
+    def can_be_fast(self) -> bool:
+        """Whether the network will run, and has passes to spare."""
+        return bool(self._preprocessed and self.mirror_axes)
+
+    def predicted(self, case: str, *, fast: bool = False) -> ValidationCase:
         """In the plans' axis order."""
         label, spacing = self.label(case)
-        shape, box = label.shape, tuple(slice(0, size) for size in label.shape)
+        share, shape, box = 1.0, label.shape, tuple(slice(0, size) for size in label.shape)
         if self._preprocessed:
-            logits, properties = self._logits(case)
+            image, properties = self._image(case)
+            logits, share = self._fast_logits(image) if fast else (self._logits(image), share)
             shape, spacing = properties["shape_before_cropping"], self._spacing(properties)
             box = tuple(slice(*ends) for ends in properties["bbox_used_for_cropping"])
         else:
@@ -168,7 +177,8 @@ class Fold:
         ids = self._read(self.ids_files[case])[0] if case in self.ids_files else None
         if ids is not None and ids.shape != tuple(shape):
             raise DMTError(f"{self.ids_files[case]} does not fit its image. Convert it again.")
-        return ValidationCase(maker.finish(), label, ignored, None if ids is None else ids[box])
+        ids = None if ids is None else ids[box]
+        return ValidationCase(maker.finish(), label, ignored, ids, share)
 
     def _dataset_folders(self, variable: str) -> list[Path]:
         """By where the model lies, and by nnU-Net's variable."""
@@ -188,8 +198,7 @@ class Fold:
         regions = self.plans.get_label_manager(self.dataset_json).has_regions
         return np.ascontiguousarray(np.log(maps / (1 - maps) if regions else maps))
 
-    def _logits(self, case: str) -> tuple[Floats, dict[str, Any]]:
-        from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
+    def _image(self, case: str) -> tuple[Floats, dict[str, Any]]:
         from nnunetv2.training.dataloading.nnunet_dataset import infer_dataset_class
 
         earlier = None
@@ -207,6 +216,33 @@ class Fold:
         if earlier:
             known = self.plans.get_label_manager(self.dataset_json).foreground_labels
             image = np.vstack([image, *((labels_before[:] == label)[None] for label in known)])
+        return image, properties
+
+    def _fast_logits(self, image: Floats) -> tuple[Floats, float]:
+        """Also the share of all passes that were made."""
+        network, passes = self.network.to(self.device).eval(), []
+
+        def run(patches: Floats) -> Floats:
+            passes.append(len(patches))
+            with torch.no_grad(), torch.autocast("cuda", enabled=self.device.type == "cuda"):
+                logits: Floats = (
+                    network(torch.from_numpy(patches).to(self.device)).float().cpu().numpy()
+                )
+            return logits
+
+        patch, manager = (
+            self.configuration.patch_size,
+            self.plans.get_label_manager(self.dataset_json),
+        )
+        window = SlidingWindow(image.shape[1:], patch, self.step_size, self.mirror_axes)
+        logits = fast_logits(
+            run, window, image, manager.num_segmentation_heads, manager.has_regions
+        )
+        return logits, sum(passes) / window.passes
+
+    def _logits(self, image: Floats) -> Floats:
+        from nnunetv2.inference.predict_from_raw_data import nnUNetPredictor
+
         with redirect_stdout(io.StringIO()):  # It always remarks on a CPU.
             predictor = nnUNetPredictor(
                 self.step_size,
@@ -225,7 +261,8 @@ class Fold:
         )
         with warnings.catch_warnings(action="ignore"):
             logits = predictor.predict_sliding_window_return_logits(torch.from_numpy(image).float())
-        return logits.cpu().float().numpy(), properties
+        whole: Floats = logits.cpu().float().numpy()
+        return whole
 
 
 def digest_of_weights(network: torch.nn.Module) -> str:

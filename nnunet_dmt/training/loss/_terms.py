@@ -1,8 +1,8 @@
 """The terms that an objective is a list of. Each has its marks, its value and its calibration."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -13,6 +13,7 @@ Objective = Literal["connect", "pairs", "paper"]
 
 _PAIR_WEIGHT, _JOIN_WEIGHT = 10.0, 1 / 3
 _PAIR_THRESHOLD = 0.1  # Of epsilon. Most specks are born and die close to 0.5.
+_WIDER_LIMITS = 10
 
 
 class Search(NamedTuple):
@@ -45,15 +46,16 @@ class Shares(NamedTuple):
 
     tubes_in_planes: float
     sheets_in_planes: float
-    tubes_in_volumes: float
-    sheets_in_volumes: float
+    in_volumes: float
 
     @classmethod
     def everywhere(cls, share: float) -> "Shares":
-        return cls(share, share, share, share)
+        return cls(share, share, share)
 
     def of(self, axes: int, sheets: bool) -> float:
-        return self[2 * (axes == 3) + sheets]
+        if axes == 3:
+            return self.in_volumes
+        return self.sheets_in_planes if sheets else self.tubes_in_planes
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,20 @@ class Term:
     value: Callable[[Marked], Tensor]
     weight: Weight
     shares: Shares
+    share_setting: str = ""  # Where this setting is given, it is the share in volumes.
     title: str = ""  # Of the voxels that it gives extra cross-entropy, for the log.
+
+    def under(self, settings: Mapping[str, Any]) -> "Term":
+        """For a training in 3D."""
+        if (share := settings.get(self.share_setting)) is None:
+            return self
+        least, most = self.weight.limits  # They were set for the term's own shares.
+        limits = (least / _WIDER_LIMITS, most * _WIDER_LIMITS)
+        return replace(
+            self,
+            weight=replace(self.weight, limits=limits),
+            shares=self.shares._replace(in_volumes=share),
+        )
 
 
 BETA = Weight("beta", (0.1, 30.0), 3.0)
@@ -102,13 +117,15 @@ PAIRS = Term(
     ),
     value=lambda at: _PAIR_WEIGHT * at.persistence_per_label,
     weight=BETA,
-    shares=Shares(0.6, 0.6, 0.4, 0.4),  # In a volume, pairs sink faint branches.
+    shares=Shares(0.6, 0.6, 0.4),
+    share_setting="pair_share",
 )
 JOINS = Term(
     marks=lambda patch, how: weak_joins(patch, how.threads),
     value=lambda at: _JOIN_WEIGHT * at.entropy_per_label,
     weight=JOIN_WEIGHT,
-    shares=Shares(0.4, 2.5, 2.5, 2.5),  # Joins cost most Dice in a plane's thin vessels.
+    shares=Shares(0.4, 2.5, 2.5),  # Joins cost most Dice in a plane's thin vessels.
+    share_setting="join_share",
     title="weak joins",
 )
 

@@ -25,6 +25,8 @@ MAX_CASES = 40
 MAX_RESAMPLED_CASES = 8
 _RARE_SHARE = 0.005
 _WARMUP_FRACTION, _WARMUP_FRACTION_IF_RARE = 0.25, 0.4
+# Of the pairs and the joins in 3D, chosen on validation cases. On sheets, more costs Dice.
+_SHARES, _SHARES_OF_SHEETS = (2.0, 2.5), (0.4, 0.5)
 _TOLERATED_DAMAGE = 0.1
 
 _Labels = NDArray[np.integer[Any]]
@@ -120,10 +122,18 @@ def choose(
     fraction = _WARMUP_FRACTION_IF_RARE if rare else _WARMUP_FRACTION
     why = f"{rare[0]} fills under {_RARE_SHARE:.1%} of the voxels" if rare else "no class is rare"
     reasons.append(f"Warm-up: {fraction:.0%} of the epochs, since {why}.")
+    sheets = [name for name, shape in chosen.items() if shape["form"] == "sheet"]
+    pair_share, join_share = _SHARES_OF_SHEETS if sheets else _SHARES
+    reasons.append(
+        f"Gradients in 3D: {pair_share:g} of the pixel loss's for the false pairs, and "
+        f"{join_share:g} for the joins, since {sheets[0] if sheets else 'no class'} is a sheet."
+    )
     reasons.append("Epsilon and beta: measured on the network at the end of the warm-up.")
     planned = {
         "epsilon": AUTO,
         "beta": AUTO,
+        "pair_share": pair_share,
+        "join_share": join_share,
         "classes": [name for name in fingerprint if name not in scattered] if scattered else AUTO,
         "structures": structures,
         "warmup_fraction": fraction,

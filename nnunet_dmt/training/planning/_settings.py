@@ -45,6 +45,8 @@ class Settings(BaseModel):
     beta: Annotated[float, Field(ge=0)] | None = None
     objective: Literal["connect", "pairs", "paper"] = "connect"
     join_weight: Annotated[float, Field(ge=0)] | None = None
+    pair_share: Annotated[float, Field(gt=0)] | None = None
+    join_share: Annotated[float, Field(gt=0)] | None = None
     structures: Literal["both", "ridges", "walls"] = "both"
     classes: list[str] | None = None
     pixel_loss: Literal["dice_ce", "ce"] = "dice_ce"

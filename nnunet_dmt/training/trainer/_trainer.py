@@ -141,7 +141,9 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         return own is not nnUNetTrainerDMT.dmt_patch_centres
 
     def _terms(self) -> tuple[Term, ...]:
-        return OBJECTIVES[self.dmt_settings.objective]
+        settings = self.dmt_settings
+        given = settings.model_dump() if len(self.configuration_manager.patch_size) == 3 else {}
+        return tuple(term.under(given) for term in OBJECTIVES[settings.objective])
 
     def _measured(self) -> dict[str, float | None]:
         """Epsilon and the terms' weights. Each is None until it is set or measured."""

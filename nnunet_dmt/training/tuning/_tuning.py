@@ -20,7 +20,15 @@ _EPSILONS = (0.1, 0.2, 0.3)
 _WEIGHT_FACTORS = (0.5, 1.0, 2.0)
 _BRANCH_SHARE = 0.02  # Of a training's epochs.
 _SCORES = "connectivity, Dice by class"  # Runs that lack these scores are made again.
-_FORM_OF_THE_LOSS = {"objective", "structures", "classes", "pixel_loss", "exact"}
+_FORM_OF_THE_LOSS = {
+    "objective",
+    "structures",
+    "classes",
+    "pixel_loss",
+    "exact",
+    "pair_share",
+    "join_share",
+}
 
 
 def compare_settings(

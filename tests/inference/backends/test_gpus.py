@@ -1,6 +1,8 @@
 """No GPU is needed here: onnxruntime's CUDA side is diverted to its CPU provider."""
 
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +12,7 @@ import torch
 
 from batch_files import report_of, save
 from nnunet_dmt import DMTError, Predictor, predict_folder
+from nnunet_dmt._support import cuda
 from nnunet_dmt._support.errors import PassingError
 from nnunet_dmt.images import Image
 from nnunet_dmt.inference import _budget, _diagnosis
@@ -20,7 +23,7 @@ from nnunet_dmt.inference.backends import (
     import_onnxruntime,
     is_out_of_memory,
 )
-from nnunet_dmt.inference.ensembles import _loading
+from nnunet_dmt.inference.ensembles import DeviceEnsemble, _loading
 from pretended_gpu import as_on_a_gpu
 from tiny_models import blobs, tiny_bundle
 
@@ -173,8 +176,12 @@ def test_a_trace_in_full_precision_does_not_round_to_tf32():
 def test_a_gpu_runs_a_float16_graph_by_default(gpu, volume_bundle, expected):
     predictor = Predictor(volume_bundle, mirror=False)
     assert 0 < np.abs(probabilities(predictor) - expected).max() < 0.01
-    weights = onnx.load_model_from_string(gpu.sessions[0].graph).graph.initializer
-    assert {tensor.data_type for tensor in weights} == {onnx.TensorProto.FLOAT16}
+    model = onnx.load_model_from_string(gpu.sessions[0].graph)
+    types = {tensor.name: tensor.data_type for tensor in model.graph.initializer}
+    types |= {value.name: value.type.tensor_type.elem_type for value in model.graph.value_info}
+    for operator, wanted in (("Conv", "FLOAT16"), ("InstanceNormalization", "FLOAT")):
+        inputs = [name for n in model.graph.node if n.op_type == operator for name in n.input]
+        assert {onnx.TensorProto.DataType.Name(types[name]) for name in inputs} == {wanted}
     assert (predictor.settings["precision"], predictor.warnings) == ("float16", ())
 
 
@@ -217,6 +224,42 @@ def test_a_case_that_overflows_is_redone_in_full(tmp_path, monkeypatch, format):
     assert found.warnings == ("It overflowed in half precision, and was predicted again in full.",)
     np.testing.assert_array_equal(found.labels, wanted.labels)
     assert predictor.predict_array(volume[:20], (1, 1, 1)).warnings == ()
+
+
+def test_half_precision_is_checked_at_the_batch_size_that_will_run(gpu, volume_bundle, monkeypatch):
+    mean_logits = DeviceEnsemble.mean_logits
+
+    def wrong_in_a_batch(self, patches, mirrors):
+        return mean_logits(self, patches * (not self.is_half or len(patches) == 1), mirrors)
+
+    monkeypatch.setattr(DeviceEnsemble, "mean_logits", wrong_in_a_batch)
+    assert Predictor(volume_bundle, batch_size=1).settings["precision"] == "float16"
+    assert Predictor(volume_bundle, batch_size=2).settings["precision"] == "float32"
+
+
+def test_each_thread_enters_the_gpu_before_it_touches_it(gpu, volume_bundle, monkeypatch):
+    current, seen = threading.local(), set()
+    runtime = SimpleNamespace(cudaSetDevice=lambda index: setattr(current, "gpu", index))
+    monkeypatch.setattr(cuda, "_loaded_runtimes", lambda: [runtime])
+    gpu.places = SimpleNamespace(add=lambda _: seen.add(getattr(current, "gpu", 0)))
+    predictor = Predictor(volume_bundle, device="cuda:2", mirror=False)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(probabilities, predictor).result()
+    assert seen == {2}
+
+
+def test_a_card_that_the_runtime_has_no_code_for_is_named_as_the_cause(
+    gpu, volume_bundle, monkeypatch
+):
+    def no_code(session):
+        if session.asked and b"LeakyRelu" in session.graph:
+            raise RuntimeError("no kernel image is available for execution on the device")
+
+    monkeypatch.setattr(ort.InferenceSession, "require_cudnn", no_code)
+    monkeypatch.setattr(_diagnosis, "has_nvidia_card", lambda: True)
+    *_, provider, bundle = _diagnosis.diagnose_prediction(volume_bundle)
+    assert provider.status == "problem"
+    assert all("no code for the card" in own.remedy for own in (provider, bundle))
 
 
 def test_no_room_for_full_precision_is_a_passing_trouble(gpu, volume_bundle, monkeypatch):

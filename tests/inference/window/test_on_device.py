@@ -150,3 +150,22 @@ def test_one_failure_is_tried_again_and_two_are_the_devices(window):
     card.fails = lambda array: "illegal address"
     with pytest.raises(DeviceError, match="no longer runs on cpu: illegal address"):
         on_the_device(window, data, ensemble)
+
+
+def test_a_cases_batches_have_one_size_which_the_next_keeps_if_it_can():
+    ensemble = ensemble_on(card := Card(), PATCH, 8)
+
+    def sizes(tiles):
+        card.up.clear()
+        window, data = SlidingWindow((6, 6, 8 * tiles), PATCH, 1, ()), noise((6, 6, 8 * tiles))
+        found = on_the_device(window, data, ensemble)
+        np.testing.assert_allclose(found, on_the_host(window, data), rtol=1e-5, atol=1e-6)
+        return [len(batch) for batch in card.up]
+
+    assert [sizes(n) for n in (17, 23, 1, 16)] == [[6] * 3, [6] * 4, [1], [8] * 2]
+
+
+def test_no_tensor_of_a_batch_has_more_values_than_32_bits_count():
+    (card := Card()).load = lambda *_: None
+    source = StageFiles(SimpleNamespace(patch_size=(128,) * 3, features=32), FOLDS, 1, 2)
+    assert DeviceEnsemble(source, card, Runtime("", None, True, 1, True), 16).batch_size == 15
