@@ -12,7 +12,6 @@ from nnunet_dmt.morse import Marks, Patch, Structures, false_features, morse_mar
 Objective = Literal["connect", "pairs", "paper"]
 
 _PAIR_WEIGHT, _JOIN_WEIGHT = 10.0, 1 / 3
-_PAIR_THRESHOLD = 0.1  # Of epsilon. Most specks are born and die close to 0.5.
 _WIDER_LIMITS = 10
 
 
@@ -22,6 +21,11 @@ class Search(NamedTuple):
     epsilon: float
     structures: Structures
     threads: ThreadBudget
+
+    @property
+    def least_pair(self) -> float:
+        """Of persistence. It is low, as most specks are born and die close to 0.5."""
+        return 0.1 * self.epsilon
 
 
 class Marked(NamedTuple):
@@ -94,37 +98,49 @@ class Term:
 BETA = Weight("beta", (0.1, 30.0), 3.0)
 JOIN_WEIGHT = Weight("join_weight", (0.03, 100.0), 1.0)
 
-MASK = Term(
-    marks=lambda patch, how: morse_marks(patch, how.epsilon, how.structures, None, how.threads),
-    value=lambda at: at.entropy_per_voxel,
-    weight=BETA,
-    shares=Shares.everywhere(0.4),
-    title="ridges and walls",
-)
+
+# Named functions, since a loss that held a lambda could not be pickled.
+def _mask(patch: Patch, how: Search) -> Marks:
+    return morse_marks(patch, how.epsilon, how.structures, None, how.threads)
+
+
+def _mask_and_pairs(patch: Patch, how: Search) -> Marks:
+    return morse_marks(patch, how.epsilon, how.structures, how.least_pair, how.threads)
+
+
+def _pairs(patch: Patch, how: Search) -> Marks:
+    return false_features(patch, how.epsilon, how.structures, how.least_pair, how.threads)
+
+
+def _joins(patch: Patch, how: Search) -> Marks:
+    return weak_joins(patch, how.threads)
+
+
+def _of_mask(at: Marked) -> Tensor:
+    return at.entropy_per_voxel
+
+
+def _of_pairs(at: Marked) -> Tensor:
+    return _PAIR_WEIGHT * at.persistence_per_label
+
+
+def _of_mask_and_pairs(at: Marked) -> Tensor:
+    return _of_mask(at) + _of_pairs(at)
+
+
+def _of_joins(at: Marked) -> Tensor:
+    return _JOIN_WEIGHT * at.entropy_per_label
+
+
+MASK = Term(_mask, _of_mask, BETA, Shares.everywhere(0.4), title="ridges and walls")
 # One term, since both come from the same sweeps.
-MASK_AND_PAIRS = Term(
-    marks=lambda patch, how: morse_marks(
-        patch, how.epsilon, how.structures, _PAIR_THRESHOLD * how.epsilon, how.threads
-    ),
-    value=lambda at: at.entropy_per_voxel + _PAIR_WEIGHT * at.persistence_per_label,
-    weight=BETA,
-    shares=Shares.everywhere(0.4),
-    title="ridges and walls",
-)
-PAIRS = Term(
-    marks=lambda patch, how: false_features(
-        patch, how.epsilon, how.structures, _PAIR_THRESHOLD * how.epsilon, how.threads
-    ),
-    value=lambda at: _PAIR_WEIGHT * at.persistence_per_label,
-    weight=BETA,
-    shares=Shares(0.6, 0.6, 0.4),
-    share_setting="pair_share",
-)
+MASK_AND_PAIRS = replace(MASK, marks=_mask_and_pairs, value=_of_mask_and_pairs)
+PAIRS = Term(_pairs, _of_pairs, BETA, Shares(0.6, 0.6, 0.4), share_setting="pair_share")
 JOINS = Term(
-    marks=lambda patch, how: weak_joins(patch, how.threads),
-    value=lambda at: _JOIN_WEIGHT * at.entropy_per_label,
-    weight=JOIN_WEIGHT,
-    shares=Shares(0.4, 2.5, 2.5),  # Joins cost most Dice in a plane's thin vessels.
+    _joins,
+    _of_joins,
+    JOIN_WEIGHT,
+    Shares(0.4, 2.5, 2.5),  # Joins cost most Dice in a plane's thin vessels.
     share_setting="join_share",
     title="weak joins",
 )
