@@ -18,8 +18,8 @@ from places import ROOT
 FOLDER = Path(__file__).with_name("scores")
 LOCKS = Path(__file__).with_name("runs") / "locks"
 TRAINING = (
-    "nnunet_dmt/morse/*.py",
-    "nnunet_dmt/training/loss/*.py",
+    "nnunet_dmt/morse/_[a-z]*.py",
+    "nnunet_dmt/training/loss/_[a-z]*.py",
     "nnunet_dmt/training/planning/_planning.py",
     "nnunet_dmt/training/trainer/_trainer.py",
     "nnunet_dmt/training/trainer/_hooks.py",
@@ -28,8 +28,8 @@ TRAINING = (
     *(f"benchmarks/{n}.py" for n in ("quick_networks", "rivals")),
 )
 SCORING = (
-    "nnunet_dmt/decoding/*.py",
-    "nnunet_dmt/metrics/*.py",
+    "nnunet_dmt/decoding/_[a-z]*.py",
+    "nnunet_dmt/metrics/_[a-z]*.py",
     "nnunet_dmt/quality/_parting.py",
     "nnunet_dmt/quality/_selection.py",
     *(f"benchmarks/{n}.py" for n in ("loss_runs", "paper_scores", "whole_cases")),

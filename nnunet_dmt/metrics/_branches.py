@@ -47,7 +47,7 @@ class Branching:
         voxels = voxels[sizes > SPECK_VOXELS]
         solid = np.require(solid, requirements=["C", "W"])  # Any other would compile anew.
         graph, depths = Graph.of(voxels, steps), _depths(solid, voxels, steps)
-        _open_tunnels(graph, depths, float(steps.min()))
+        open_tunnels(graph, depths, float(steps.min()))
         while _prune_spurs(graph, depths, float(steps.min() + steps.max())):
             pass
         _merge_junctions(graph, depths)
@@ -120,7 +120,7 @@ def _depths(mask: Mask, voxels: Integers, spacing: Doubles) -> Doubles:
     return depths
 
 
-def _open_tunnels(graph: Graph, depths: Doubles, voxel: float) -> None:
+def open_tunnels(graph: Graph, depths: Doubles, voxel: float) -> None:
     """Cut each loop that only goes around a pinhole, at its thinnest branch."""
     radii = {branch: float(depths[path].mean()) for branch, path in graph.paths.items()}
     for branch in sorted(radii, key=radii.__getitem__):

@@ -118,7 +118,7 @@ def euler_characteristic(words: Words, full: bool) -> int:
 
 
 @leaf
-def _popcount(word: np.uint64) -> int:
+def popcount(word: np.uint64) -> int:
     word -= (word >> _ONE) & np.uint64(0x5555555555555555)
     pairs = np.uint64(0x3333333333333333)
     word = (word & pairs) + ((word >> np.uint64(2)) & pairs)
@@ -130,7 +130,7 @@ def _popcount(word: np.uint64) -> int:
 def count_runs(words: Words) -> int:
     count, carry = 0, np.uint64(0)
     for word in words.ravel():
-        count += _popcount(word & ~((word << _ONE) | carry))
+        count += popcount(word & ~((word << _ONE) | carry))
         carry = word >> _TOP
     return count
 
@@ -150,7 +150,7 @@ def _cut_rows(words: Words, strides: tuple[int, int]) -> tuple[Indices, Indices,
                 changes = word ^ ((word << _ONE) | carry)
                 carry = word >> _TOP
                 while changes:
-                    x = 64 * w + _popcount(~changes & (changes - _ONE))
+                    x = 64 * w + popcount(~changes & (changes - _ONE))
                     changes &= changes - _ONE
                     if count % 2 == 0:
                         row[count // 2], start[count // 2] = z * height + y, x

@@ -148,6 +148,12 @@ def _has_one_outside(bits: int) -> bool:
     return faces != 0 and not faces & ~grown
 
 
+@leaf
+def is_simple(bits: int) -> bool:
+    """Whether the topology stays if a voxel with this neighbourhood goes."""
+    return _is_one_piece(bits & _AROUND) and _has_one_outside(bits & _AROUND)
+
+
 @kernel
 def _list_surface(states: States, voxels: Integers, sides: Integers, around: Integers) -> int:
     """Move the surface to the start of `voxels`, and count it. The tips of lines are left out."""
@@ -201,7 +207,7 @@ def _peel(
                     heir = voxel + offset
         bits = _neighbourhood(states, voxel, around)
         goes = states[voxel] & _CHOSEN and states[heir]
-        if goes and _is_one_piece(bits) and _has_one_outside(bits):
+        if goes and is_simple(bits):
             states[voxel] = 0
             states[heir] &= _PRESENT | _LISTED
             removed += 1
@@ -224,7 +230,7 @@ def _choose_after_lee(states: States, surface: Integers, front: int, around: Int
     for voxel in surface:
         if not states[voxel + front]:
             bits = _neighbourhood(states, voxel, around)
-            if bits & (bits - 1) and _is_one_piece(bits) and _has_one_outside(bits):
+            if bits & (bits - 1) and is_simple(bits):
                 chosen[count] = voxel
                 count += 1
     return chosen[:count]
