@@ -1,95 +1,48 @@
 """From a mask to a graph of smooth centrelines, with their radii."""
 
+import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt._support.types import Doubles, Integers
-from nnunet_dmt.metrics import Branching, as_mask, as_spacing
-from nnunet_dmt.morphometry._cores import Core, place_node, trace_core
-from nnunet_dmt.morphometry._generations import root_trees
-from nnunet_dmt.morphometry._sections import resampled
+from nnunet_dmt._support.types import Doubles
+from nnunet_dmt.metrics import as_mask, as_spacing
+from nnunet_dmt.morphometry._cores import Core, trace_cores
+from nnunet_dmt.morphometry._generations import arms_of, components_of, walk_from
+from nnunet_dmt.morphometry._graphs import Branch, Centrelines, Stenosis
+from nnunet_dmt.morphometry._nodes import merge_junctions
+from nnunet_dmt.morphometry._paths import heading, resampled
+from nnunet_dmt.morphometry._roots import Remoteness, Roots
+from nnunet_dmt.morphometry._skeleton import Skeleton
+from nnunet_dmt.morphometry._solid import Mask, Solid, solid_of
+from nnunet_dmt.morphometry._somas import place_nodes, split_at_somas
+from nnunet_dmt.morphometry._stenosis import narrowest_of
 
-_MOST_ANISOTROPY = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Branch:
-    """A stretch of tube between two nodes. In a tree it runs away from the root.
-
-    Attributes:
-        ends: Its nodes, as rows of `Centrelines.nodes`. A ring has the same one twice.
-        points: (N, axes), from the first end to the second.
-        radii: (N,). Of a circle with the area of the section there; in 2D, half the width.
-        radius: Their mean, away from junctions and tips.
-        least_radius: Their minimum there.
-        generation: The junctions between it and the root, which is the thickest free end. None on a
-            loop, and where there is no free end.
-    """
-
-    ends: tuple[int, int]
-    points: Doubles
-    radii: Doubles
-    radius: float
-    least_radius: float
-    generation: int | None
-    voxels: Integers = field(repr=False)  # The skeleton's along it. Internal, so not listed above.
-
-    @property
-    def length(self) -> float:
-        """Along `points`."""
-        return float(np.linalg.norm(np.diff(self.points, axis=0), axis=1).sum())
-
-    @property
-    def tortuosity(self) -> float | None:
-        """Its length over the distance between its ends; None for a ring."""
-        chord = float(np.linalg.norm(self.points[-1] - self.points[0]))
-        return self.length / chord if chord else None
+_EXPLAINED_RADII = 2.0
 
 
-@dataclass(frozen=True, eq=False)
-class Centrelines:
-    """A graph. Positions are voxel indices times the spacing, along the array's axes.
-
-    Attributes:
-        nodes: (N, axes). A lump with no length is a node with no branch.
-        branches: Each comes after the one that leads to it from its component's root.
-        components: How many pieces the graph has.
-    """
-
-    nodes: Doubles
-    branches: list[Branch]
-    components: int
-
-    @property
-    def length(self) -> float:
-        """Of all branches together."""
-        return float(sum(branch.length for branch in self.branches))
-
-    @property
-    def degrees(self) -> NDArray[np.intp]:
-        """For each node: 1 at a free end, 2 on a ring, and 3 or more at a junction."""
-        ends = np.array([branch.ends for branch in self.branches], int).ravel()
-        return np.bincount(ends, minlength=len(self.nodes))
-
-    @property
-    def loops(self) -> int:
-        """How many branches could be cut without parting anything."""
-        return len(self.branches) - len(self.nodes) + self.components
-
-
-def centrelines(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Centrelines:
+def centrelines(
+    mask: ArrayLike,
+    spacing: Sequence[float] | None = None,
+    *,
+    root: str | Sequence[float] | None = None,
+) -> Centrelines:
     """The centrelines of a 2D or 3D mask of tubes. No seed points are needed.
 
     The graph has the mask's components and loops under full connectivity, but for specks of up to
-    10 voxels and loops around pinholes. Voids are filled, and spurs are pruned.
+    10 voxels and loops around pinholes. Voids are filled. Flipping or swapping the axes does not
+    change it.
 
     Args:
         mask: (Y, X) or (Z, Y, X); non-zero is foreground.
         spacing: The voxel's size along the array's axes. All results are in its unit.
+        root: A position, or a side of the array such as "z-min" or "x-max". Each component is then
+            rooted at its nearest free end. By default it is at the soma, or the thickest free end.
 
     Examples:
         >>> import numpy as np
@@ -102,62 +55,135 @@ def centrelines(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Cent
         [(16, 1.0), (16, 1.0), (18, 1.0)]
     """
     foreground = as_mask(mask)
-    steps = as_spacing(spacing, foreground.ndim)
-    if not foreground.any():
-        return Centrelines(np.empty((0, foreground.ndim)), [], 0)
-    unit = _finest_step(foreground.shape, steps)
-    branching = Branching.of(foreground, steps / unit)
-    graph, axes = branching.graph, slice(-foreground.ndim, None)
-    cores = {number: trace_core(branching, number) for number in graph.paths}
-    places = {node: place_node(branching, cores, node) for node in graph.nodes}
-    rooting = root_trees(graph, {number: float(own.radii.mean()) for number, own in cores.items()})
+    sizes = as_spacing(spacing, foreground.ndim)
+    axes, steps = slice(-foreground.ndim, None), np.diag((1.0, *sizes)[-3:])
+    remoteness = None if root is None else _remoteness(root, foreground.ndim)
+    graph = trace(foreground.reshape((1, *foreground.shape)[-3:]), steps, remoteness)
+    branches = [
+        replace(each, points=each.points[:, axes], voxels=each.voxels[:, axes])
+        for each in graph.branches
+    ]
+    return replace(graph, nodes=graph.nodes[:, axes], branches=branches)
 
-    rows, branches = {node: row for row, node in enumerate(rooting.nodes)}, []
-    for number, start, generation in rooting.branches:
-        path, core = graph.paths[number], cores[number]
-        if path[0] != start:
-            path, core = path[::-1], core.reversed()
-        points, radii = _between(places[path[0]], core, places[path[-1]])
-        branches.append(
-            Branch(
-                ends=(rows[path[0]], rows[path[-1]]),
-                points=unit * points[:, axes],
-                radii=unit * radii,
-                radius=unit * float(core.radii.mean()),
-                least_radius=unit * float(core.radii.min()),
-                generation=generation,
-                voxels=branching.voxels[path][:, axes],
+
+def _remoteness(root: str | Sequence[float], axes: int) -> Remoteness:
+    names = "zyx"[-axes:]
+    if isinstance(root, str) and re.fullmatch(f"[{names}]-(min|max)", root):
+        return lambda places: places[:, "zyx".index(root[0])] * (1 if "min" in root else -1)
+    with suppress(TypeError, ValueError):
+        if (point := np.array(root, np.float64)).shape == (axes,) and np.isfinite(point).all():
+            return lambda places: np.linalg.norm(places[:, -axes:] - point, axis=1)
+    raise DMTError(
+        f"The root must be a position ({', '.join(names)}) or a side such as 'x-min', but it is "
+        f"{root!r}."
+    )
+
+
+def trace(volume: Mask, steps: Doubles, remoteness: Remoteness | None = None) -> Centrelines:
+    """Of a mask with three axes. Positions are voxel indices times `steps`, which may be sheared."""
+    if not volume.any():
+        return Centrelines(np.empty((0, 3)), [], 0)
+    solid, way = solid_of(volume, steps)
+
+    def placed(points: Doubles) -> Doubles:
+        return np.asarray(way.voxels(points @ solid.to_voxels) @ steps)
+
+    skeleton = Skeleton.of(solid)
+    somas = split_at_somas(skeleton)
+    cores = trace_cores(skeleton)
+    nodes = place_nodes(skeleton, cores, somas)
+    ends = merge_junctions(skeleton, cores, nodes)
+    arms, calibres = arms_of(nodes, ends), {branch: cores[branch].calibre for branch in ends}
+    roots = Roots(nodes, arms, ends, cores, remoteness and (lambda at: remoteness(placed(at))))
+
+    rows: dict[int, int] = {}
+    branches = []
+    for component, _ in (components := components_of(arms, ends)):
+        root = roots.of(component)
+        rows[start := component[0] if root is None else root] = len(rows)
+        for number, first, generation in walk_from(start, arms, ends, calibres):
+            last, path, core = (
+                sum(ends[number]) - first,
+                skeleton.graph.paths[number],
+                cores[number],
             )
-        )
-    nodes = np.reshape([places[node] for node in rooting.nodes], (-1, 3))
-    return Centrelines(unit * nodes[:, axes], branches, rooting.components)
+            if ends[number][0] != first:
+                path, core = path[::-1], core.reversed()
+            points, radii, measured = _between(nodes[first].place, core, nodes[last].place)
+            one, other = (
+                max((calibres[arm] for arm in arms[end] if arm != number), default=0.0)
+                for end in (first, last)
+            )
+            branches.append(
+                Branch(
+                    ends=(rows[first], rows.setdefault(last, len(rows))),
+                    points=placed(points),
+                    radii=way.unit * radii,
+                    radius=way.unit * float(radii[measured].mean()),
+                    least_radius=way.unit * float(radii.min()),
+                    generation=None if root is None else generation,
+                    voxels=way.voxels(skeleton.voxels[path]),
+                    stenosis=_stenosis(solid, points, radii, measured, (one, other), way.unit),
+                )
+            )
+    return Centrelines(
+        placed(np.reshape([nodes[node].place for node in rows], (-1, 3))),
+        branches,
+        len(components),
+        {rows[node]: way.unit * own.body for node, own in nodes.items() if own.body},
+        _unexplained(skeleton, cores),
+    )
 
 
-def _finest_step(shape: tuple[int, ...], spacing: Doubles) -> float:
-    """Paths are sampled at this step. An axis of one voxel does not count."""
-    steps = spacing[np.greater(shape, 1)] if max(shape) > 1 else spacing
-    if steps.max() > _MOST_ANISOTROPY * steps.min():
-        raise DMTError(
-            f"The spacing is {tuple(spacing.tolist())}, so one step is over {_MOST_ANISOTROPY} "
-            "times another. Give all in the same unit."
-        )
-    return float(steps.min())
+def _stenosis(
+    solid: Solid,
+    points: Doubles,
+    radii: Doubles,
+    measured: slice,
+    beyond: tuple[float, float],
+    unit: float,
+) -> Stenosis | None:
+    if not (narrowest := narrowest_of(radii[measured], beyond)):
+        return None
+    row = measured.start + narrowest.row
+    along = solid.steps @ heading(points[: row + 4], 6)
+    step = math.sqrt(max((solid.spacing**2 - along**2).max(), 1))
+    diameter = 2 * float(radii[row])
+    return Stenosis(row, unit * diameter, 2 * unit * narrowest.reference, diameter / step)
 
 
-def _between(first: Doubles, core: Core, last: Doubles) -> tuple[Doubles, Doubles]:
-    """The core's points and radii, led on straight to both nodes."""
+def _unexplained(skeleton: Skeleton, cores: dict[int, Core]) -> float:
+    from scipy.spatial import KDTree
+
+    if not len(skeleton.samples):
+        return 0.0
+    places = np.concatenate([skeleton.graph.places, *(core.points for core in cores.values())])
+    radii = np.concatenate([skeleton.depths, *(core.radii for core in cores.values())])
+    distances, rows = KDTree(places).query(skeleton.samples, k=[*range(1, min(len(places), 8) + 1)])
+    is_far = distances > _EXPLAINED_RADII * radii[rows] + skeleton.solid.coarsest
+    return float(is_far.all(axis=1).mean())
+
+
+def _between(first: Doubles, core: Core, last: Doubles) -> tuple[Doubles, Doubles, slice]:
+    """The core's points and radii, led on straight to both nodes; and which of those are its own."""
     points, radii = core.points, core.radii
+    if core.is_short and (first != last).any():
+        points = resampled(np.array([first, last]))
+        return points, np.full(len(points), radii.mean()), slice(0, 1)
     near = min(len(points) // 2, round(2 * radii.max()) + 1)
     low, high = _passed(points[:near], first), len(points) - _passed(points[::-1][:near], last)
     before = resampled(np.array([first, points[low]]))[:-1]
     after = resampled(np.array([points[high - 1], last]))[1:]
+    before, after = (
+        own[: len(own) * (math.dist(*pair) > 1e-6)]
+        for own, pair in ((before, (first, points[low])), (after, (last, points[high - 1])))
+    )
     points = np.concatenate([before, points[low:high], after])
-    radii = np.pad(radii[low:high], (len(before), len(after)), mode="edge")
-    is_new = np.append(True, np.linalg.norm(np.diff(points, axis=0), axis=1) > 1e-6)
-    is_new[-1] |= np.count_nonzero(is_new) < 2
-    points = points[is_new]
-    points[-1] = last
-    return points, radii[is_new]
+    radii = np.concatenate(
+        [[radii[low]] * len(before), radii[low:high], [radii[high - 1]] * len(after)]
+    )
+    points[0], points[-1] = first, last
+    return points, radii, slice(len(before), len(before) + high - low)
 
 
 def _passed(points: Doubles, node: Doubles) -> int:

@@ -1,7 +1,7 @@
-"""From a skeleton's branches to smooth paths with radii, and the nodes that they lead to.
+"""From a skeleton's branch to a smooth path with radii.
 
-Near a junction the sections run into the other branches, and near a tip thinning strays. So only
-the *core* between is measured, and nodes are placed from the cores. Lengths are in finest steps.
+Near a junction the sections run into the other branches, and near a tip into its cap. So only the
+*core* between is measured, and the nodes are placed from the cores. Lengths are in finest steps.
 """
 
 import math
@@ -9,73 +9,126 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nnunet_dmt._support.kernels import kernel
 from nnunet_dmt._support.types import Doubles
-from nnunet_dmt.metrics import Branching
-from nnunet_dmt.morphometry._sections import (
-    Sections,
-    are_inside,
-    blurred,
-    cross_sections,
-    heading,
-    resampled,
-    smoothed,
-    straight_reach,
-)
-from nnunet_dmt.morphometry._tips import find_tip
+from nnunet_dmt.morphometry._paths import distances_along, resampled, smoothed
+from nnunet_dmt.morphometry._sections import Sections, cross_sections
+from nnunet_dmt.morphometry._skeleton import Skeleton
+from nnunet_dmt.morphometry._solid import Solid
 
-_SMOOTHING_VOXELS, _LEAST_SMOOTHING = 1.5, 2.5  # Of each axis's step, and of the finest.
-_MOST_TRIMMED = 0.35  # Of a branch's length, at each end.
+_ROUNDS = 3  # Of moving to the sections' centres.
+_LONGEST_RAY = 8  # In depths.
+_MOST_TRIMMED = 0.35  # Of a core's length, at each end.
 _MOST_CUT, _MOST_SWOLLEN = 6, 3  # In radii: how far the border and a junction can spoil sections.
-_SWOLLEN, _NARROWED = 1.15, 0.75  # Of the tube's radius.
-_LAST_SECTIONS = 8
-_STRETCHES, _STRAIGHT = (28, 16), 0.75  # Steps, and how far their middle may lie off the chord.
-_JUNCTION_INERTIA = 0.03  # Of a junction's voxel, against the lines that should meet there.
+_FLATTENED = 1.5  # Its width, over its depth.
+_SWOLLEN = 1.15  # Of the tube's radius.
+_MOUTH, _AS_THICK = 3, 0.7  # A side branch spoils so many of its radii of a tube as thick as that.
+_RADIUS_BLUR, _RADIUS_NOISE = 1.0, 0.35  # In coarsest steps.
 
 
 class Core(NamedTuple):
+    """`is_short` if the branch lies within its junctions, so that it has no section of its own."""
+
     points: Doubles
     radii: Doubles
+    spreads: Doubles  # As in `Sections`.
+    is_short: bool
 
     def reversed(self) -> "Core":
-        return Core(self.points[::-1], self.radii[::-1])
+        return Core(self.points[::-1], self.radii[::-1], self.spreads[::-1], self.is_short)
+
+    @property
+    def calibre(self) -> float:
+        """Its median radius."""
+        return float(np.sort(self.radii)[len(self.radii) // 2])
 
 
-def trace_core(branching: Branching, branch: int) -> Core:
-    graph, mask, spacing = branching.graph, branching.mask, branching.spacing
-    path, coarsest = graph.paths[branch], float(spacing.max())
-    ends, depth = (path[0], path[-1]), float(np.median(branching.depths[path]))
-    is_tip = [len(graph.nodes[end]) == 1 for end in ends]
-    is_ring = len(graph.nodes[path[0]]) == 2
-    sigmas = np.maximum(_SMOOTHING_VOXELS * spacing, max(_LEAST_SMOOTHING, depth / 2))
-    longest_ray = 3 * float(branching.depths[path].max()) + coarsest
+def trace_cores(skeleton: Skeleton) -> dict[int, Core]:
+    calibres = {branch: _depth_of(skeleton, branch) for branch in skeleton.graph.paths}
+    return {branch: _core(skeleton, branch, calibres) for branch in calibres}
 
-    trims = [0.0, 0.0]
-    for side, inwards in enumerate(() if is_ring else (path, path[::-1])):
-        zone = depth if is_tip[side] else depth + branching.depths[ends[side]]
-        most = min(zone, _MOST_TRIMMED * graph.lengths[branch])
-        trims[side] = straight_reach(mask, spacing, graph.places[inwards], most)
-    points = smoothed(resampled(graph.places[path], *trims), sigmas, is_ring)
-    sections = cross_sections(mask, spacing, points, longest_ray)
-    if is_ring:
-        points = np.concatenate([sections.centres[:-1], sections.centres[:1]])
-    else:
-        sound = _sound_part(sections, is_tip, depth + coarsest / 2)
-        points, radii = sections.centres[sound], sections.radii[sound]
-        for side in range(2):  # Each end in turn comes last.
-            points, radii = points[::-1], radii[::-1]
-            if is_tip[side] and len(last := radii[radii > 0][-_LAST_SECTIONS:]):
-                most = trims[side] + 4 * (branching.depths[ends[side]] + coarsest)
-                points = smoothed(points, sigmas, False)
-                points = _followed(branching, points, float(last.mean()), most)
-    points = smoothed(resampled(points), sigmas, is_ring)
-    radii = cross_sections(mask, spacing, points, longest_ray).radii
-    return Core(points, _evened(radii, branching, is_ring))
+
+def _depth_of(skeleton: Skeleton, branch: int) -> float:
+    """The median outside its junctions. A stub that has no such part goes by its tip."""
+    graph, path = skeleton.graph, skeleton.graph.paths[branch]
+    places, depths = graph.places[path], skeleton.depths[path]
+    first, last = (
+        np.linalg.norm(places - places[end], axis=1) - depths[end] * (len(graph.nodes[path[end]]) > 1)
+        for end in (0, -1)
+    )
+    room = np.minimum(first, last)
+    outside = np.sort(depths[room >= min(room.max(), 0)])
+    return float(outside[len(outside) // 2])
+
+
+def _spoilt_length(
+    skeleton: Skeleton, branch: int, inwards: list[int], calibres: dict[int, float]
+) -> float:
+    """How much of the path's start lies in a cap or a junction."""
+    arms, own = skeleton.graph.nodes[inwards[0]], calibres[branch]
+    at_node = float(skeleton.depths[inwards[0]])
+    if len(arms) == 1:
+        near = skeleton.depths[inwards[: math.ceil(2 * own) + 1]]
+        return 1.5 * (float(near.max()) - at_node)
+    zone, others = at_node + own / 2, sorted(calibres[arm] for arm in arms if arm != branch)
+    if len(others) > 1 and own > _AS_THICK * at_node:
+        return min(zone, _MOUTH * others[-2])
+    # Within its parent, a thin branch's path may wander.
+    near = inwards[: math.ceil(3 * zone)]
+    places = skeleton.graph.places[near]
+    is_out = np.linalg.norm(places - places[0], axis=1) >= zone
+    is_out &= skeleton.depths[near] < own / _AS_THICK + 0.5
+    return float(distances_along(places)[is_out.argmax()]) if is_out.any() else zone
+
+
+def _core(skeleton: Skeleton, branch: int, calibres: dict[int, float]) -> Core:
+    graph, solid, path = skeleton.graph, skeleton.solid, skeleton.graph.paths[branch]
+    is_ring = path[0] == path[-1] and len(graph.nodes[path[0]]) == 2
+    is_tip = [len(graph.nodes[end]) == 1 for end in (path[0], path[-1])]
+    rough = resampled(np.column_stack([graph.places[path], np.arange(len(path))]))
+    rows = np.take(path, rough[:, 3].round().astype(int))
+    first, last = (
+        0 if is_ring else round(_spoilt_length(skeleton, branch, inwards, calibres))
+        for inwards in (path, path[::-1])
+    )
+    points, radius = rough[:, :3].copy(), calibres[branch]
+    if first + last > len(rough) - 2:
+        middle = min(round(first * (len(rough) - 1) / (first + last)), len(rough) - 2)
+        guide, kept = smoothed(points, solid.spacing, radius, False), slice(middle, middle + 2)
+        longest = 1.5 * skeleton.depths[rows[kept]].max()
+        found = cross_sections(solid, graph.places[rows[kept]], guide[kept], longest)
+        return Core(guide[kept], _evened(solid, found.radii), found.spreads, True)
+
+    points, rows = (own[first : len(rough) - last] for own in (points, rows))
+    inside, longest = graph.places[rows], _LONGEST_RAY * skeleton.depths[rows].max() + 1
+    for turn in range(_ROUNDS):
+        guide = smoothed(points, solid.spacing, radius, is_ring, keeps_bends=turn > 1)
+        # Smoothing may leave a thin tube, or cut through a narrowing at one side of a thick one.
+        starts = np.where(solid.holds(points)[:, None], points, inside)
+        sections = cross_sections(solid, starts, guide, longest)
+        radius = _width(solid, sections)
+        if turn == 0 and radius > _FLATTENED * calibres[branch] + 1:
+            continue  # Its skeleton wanders, and needed more smoothing.
+        if turn < 2 and not is_ring:
+            sound = _sound_part(sections, is_tip, radius + solid.coarsest / 2)
+            sections, inside = Sections(*(each[sound] for each in sections)), inside[sound]
+        points = sections.centres
+        if is_ring:
+            points[-1] = points[0]
+    points = smoothed(points, solid.spacing, radius, is_ring)
+    return Core(points, _evened(solid, sections.radii), sections.spreads, False)
+
+
+def _width(solid: Solid, sections: Sections) -> float:
+    """The median radius; of a flattened lumen, one nearer to half its width."""
+    radii = sections.radii if solid.is_plane else np.sqrt(2 * sections.spreads.trace(0, 1, 2))
+    return float(np.sort(radii)[len(radii) // 2])
 
 
 def _sound_part(sections: Sections, is_tip: list[bool], radius: float) -> slice:
     """Without the sections that the border cuts at a tip, or that a junction swells."""
     radii, spoilt = sections.radii, [0, 0]
-    usual = np.median(radii[radii > 0]) if (radii > 0).any() else math.inf
+    usual = np.sort(radii)[len(radii) // 2]
     for side, inwards in enumerate((slice(None), slice(None, None, -1))):
         if is_tip[side]:
             is_spoilt, most = sections.is_cut[inwards], _MOST_CUT * radius
@@ -87,87 +140,20 @@ def _sound_part(sections: Sections, is_tip: list[bool], radius: float) -> slice:
     return slice(spoilt[0], len(radii) - spoilt[1])
 
 
-def _followed(branching: Branching, points: Doubles, radius: float, most: float) -> Doubles:
-    """The path, gone on for up to `most` along a tube that thinning has shortened.
-
-    It stops a radius before the tube narrows or meets the image's border.
-    """
-    mask, spacing, path = branching.mask, branching.spacing, points
-    span = math.ceil(max(radius, 2 * spacing.max()))
-    while span < len(path) < len(points) + int(most):
-        probe = np.array([path[-1], path[-1] + heading(path, span)])
-        centres, radii, is_cut = cross_sections(mask, spacing, probe, 2 * radius + spacing.max())
-        if not _NARROWED * radius < radii[1] < radius / _NARROWED or is_cut[1] > is_cut[0]:
-            break
-        path = np.concatenate([path, centres[1:]])
-    return path[: max(len(path) - math.ceil(radius), len(points))]
+def _evened(solid: Solid, radii: Doubles) -> Doubles:
+    blur, noise = _RADIUS_BLUR * solid.coarsest, _RADIUS_NOISE * solid.coarsest
+    return _mean_of_like(radii.clip(min=0.5), blur, noise, 1 if solid.is_plane else 2)
 
 
-def _evened(radii: Doubles, branching: Branching, is_ring: bool) -> Doubles:
-    """Without NaN, and with the areas averaged over the stairs of the coarsest axis."""
-    known = np.flatnonzero(radii > 0)
-    if not len(known):
-        return np.full(len(radii), 0.5)
-    radii = np.interp(np.arange(len(radii)), known, radii[known]).clip(min=0.5)
-    power = 1 if min(branching.mask.shape) == 1 else 2
-    areas = radii**power
-    even = blurred(areas, float(branching.spacing.max()), is_ring)
-    return np.asarray(even.clip(areas.min(), areas.max()) ** (1 / power))
-
-
-def place_node(branching: Branching, cores: dict[int, Core], node: int) -> Doubles:
-    """A tip lies where its tube ends, and a junction where its branches' lines meet."""
-    graph, arms = branching.graph, []  # Each arm runs towards the node.
-    for branch in dict.fromkeys(graph.nodes[node]):
-        if graph.paths[branch][0] == node:
-            arms.append(cores[branch].reversed())
-        if graph.paths[branch][-1] == node:
-            arms.append(cores[branch])
-    if not arms:
-        return np.asarray(graph.places[node])
-    if len(arms) == 1:
-        return _tip(branching, node, arms[0])
-    if len(arms) == 2:  # On a ring.
-        return np.asarray(arms[0].points[-1])
-    return _junction(branching, node, arms)
-
-
-def _span(branching: Branching, arm: Core) -> int:
-    """How many of its last steps give an arm's direction."""
-    return round(max(arm.radii[-1], 2 * branching.spacing.max(), 3))
-
-
-def _tip(branching: Branching, node: int, arm: Core) -> Doubles:
-    graph, coarsest = branching.graph, float(branching.spacing.max())
-    point, span = arm.points[-1], _span(branching, arm)
-    radius = float(arm.radii[-span:].mean())
-    is_side_branch = len(graph.nodes[graph.far_end(graph.nodes[node][0], node)]) > 1
-    if is_side_branch and len(arm.points) <= radius:  # A stub, whose sections are its parent's.
-        return np.asarray(graph.places[node])
-    behind = min(max(2 * (radius + coarsest), _straight_stretch(arm)), len(arm.points) - 1)
-    ahead = math.dist(point, graph.places[node]) + 3 * (radius + coarsest)
-    outwards = heading(arm.points, span)
-    return find_tip(branching.mask, branching.spacing, point, outwards, radius, behind, ahead)
-
-
-def _straight_stretch(arm: Core) -> int:
-    """How many of its last steps are straight. A thin tube's axis shows only over many voxels."""
-    for steps in _STRETCHES:
-        points = arm.points[-steps - 1 :]
-        if math.dist(points[len(points) // 2], (points[0] + points[-1]) / 2) < _STRAIGHT:
-            return steps
-    return 0
-
-
-def _junction(branching: Branching, node: int, arms: list[Core]) -> Doubles:
-    """By least squares. The skeleton's voxel stays, if the lines meet far off or outside."""
-    voxel: Doubles = branching.graph.places[node]
-    matrix, target = _JUNCTION_INERTIA * np.eye(3), _JUNCTION_INERTIA * voxel
-    for arm in arms:
-        if len(arm.points) > (span := _span(branching, arm)):
-            along = heading(arm.points, span)
-            across = np.eye(3) - np.outer(along, along)
-            matrix, target = matrix + across, target + across @ arm.points[-1]
-    meeting = np.linalg.solve(matrix, target).astype(np.float64)
-    is_near = math.dist(meeting, voxel) <= 2 * branching.depths[node] + branching.spacing.max()
-    return meeting if is_near and are_inside(branching.mask, branching.spacing, meeting) else voxel
+@kernel
+def _mean_of_like(radii: Doubles, blur: float, noise: float, power: int) -> Doubles:
+    """Average the areas over the stairs of voxels, but not over the edge of a narrowing."""
+    even, reach = np.empty(len(radii)), math.ceil(3 * blur)
+    for row in range(len(radii)):
+        areas = weights = 0.0
+        for other in range(max(row - reach, 0), min(row + reach + 1, len(radii))):
+            away, unlike = (other - row) / blur, (radii[other] - radii[row]) / noise
+            weight = math.exp(-(away * away + unlike * unlike) / 2)
+            areas, weights = areas + weight * radii[other] ** power, weights + weight
+        even[row] = (areas / weights) ** (1 / power)
+    return even

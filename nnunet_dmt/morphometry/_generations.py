@@ -1,11 +1,10 @@
-"""Rooting each component of a graph of branches, and counting generations from there."""
+"""Walking a graph of branches from its roots, and counting generations on the way."""
 
 import heapq
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from nnunet_dmt.metrics import Graph
-
-_AS_THICK = 0.9  # Among free ends within this share of the thickest, the longest is the root.
+Ends = Mapping[int, tuple[int, int]]  # The two nodes of each branch.
 
 
 class RootedBranch(NamedTuple):
@@ -14,56 +13,59 @@ class RootedBranch(NamedTuple):
     generation: int | None
 
 
-class Rooting(NamedTuple):
-    nodes: list[int]
-    branches: list[RootedBranch]
-    components: int
+def arms_of(nodes: Iterable[int], ends: Ends) -> dict[int, list[int]]:
+    """The branches at each node. One that returns to it counts twice."""
+    arms: dict[int, list[int]] = {node: [] for node in nodes}
+    for branch, own in ends.items():
+        for node in own:
+            arms[node].append(branch)
+    return arms
 
 
-def root_trees(graph: Graph, radii: dict[int, float]) -> Rooting:
+def components_of(
+    arms: Mapping[int, Sequence[int]], ends: Ends
+) -> list[tuple[list[int], list[int]]]:
+    """The nodes and the branches of each."""
+    seen: set[int] = set()
+    components = []
+    for first in (node for node in arms if node not in seen):
+        nodes = [first]
+        seen.add(first)
+        for node in nodes:
+            fresh = {end for branch in arms[node] for end in ends[branch]} - seen
+            seen |= fresh
+            nodes += sorted(fresh)
+        components.append((nodes, sorted({branch for node in nodes for branch in arms[node]})))
+    return components
+
+
+def walk_from(
+    root: int, arms: Mapping[int, Sequence[int]], ends: Ends, radii: Mapping[int, float]
+) -> Iterator[RootedBranch]:
     """Thick branches are followed first, so a loop is closed by its thinnest."""
-    nodes: dict[int, int] = {}  # With the junctions above each.
+    levels, above = {root: 0}, {}  # By node: the junctions above it, and the branch to it.
+    tops = {root: root}  # Towards the highest node of those that share loops with it.
     branches: dict[int, RootedBranch] = {}
-    components = 0
-    for first in graph.nodes:
-        if first in nodes:
+
+    def top_of(node: int) -> int:
+        while tops[node] != node:
+            tops[node] = node = tops[tops[node]]
+        return node
+
+    queue = sorted((-radii[branch], branch, root) for branch in arms[root])
+    while queue:
+        _, branch, start = heapq.heappop(queue)
+        if branch in branches:
             continue
-        components += 1
-        tips = [node for node in _component(graph, first) if len(graph.nodes[node]) == 1]
-        root = _root(graph, tips, radii) if tips else first
-        nodes[root], above = 0, {}
-        queue = [(-radii[branch], branch, root) for branch in graph.nodes[root]]
-        heapq.heapify(queue)
-        while queue:
-            _, branch, start = heapq.heappop(queue)
-            if branch in branches:
-                continue
-            end = graph.far_end(branch, start)
-            generation = nodes[start] if tips and end not in nodes else None
-            branches[branch] = RootedBranch(branch, start, generation)
-            if end not in nodes:
-                nodes[end], above[end] = nodes[start] + 1, branch
-                for other in graph.nodes[end]:
-                    heapq.heappush(queue, (-radii[other], other, end))
-                continue
-            while start != end:  # Up both sides of the loop, to where they part.
-                start, end = (start, end) if nodes[start] > nodes[end] else (end, start)
-                on_loop = above[start]
-                start = branches[on_loop].start
-                branches[on_loop] = RootedBranch(on_loop, start, None)
-    return Rooting(list(nodes), list(branches.values()), components)
-
-
-def _component(graph: Graph, first: int) -> list[int]:
-    found, seen = [first], {first}
-    for node in found:
-        fresh = {graph.far_end(branch, node) for branch in graph.nodes[node]} - seen
-        seen |= fresh
-        found += sorted(fresh)
-    return found
-
-
-def _root(graph: Graph, tips: list[int], radii: dict[int, float]) -> int:
-    least = _AS_THICK * max(radii[graph.nodes[tip][0]] for tip in tips)
-    thick = [tip for tip in tips if radii[graph.nodes[tip][0]] >= least]
-    return max(thick, key=lambda tip: graph.lengths[graph.nodes[tip][0]])
+        end = sum(ends[branch]) - start
+        branches[branch] = RootedBranch(branch, start, None if end in levels else levels[start])
+        if end not in levels:
+            levels[end], above[end], tops[end] = levels[start] + 1, branch, end
+            for other in arms[end]:
+                heapq.heappush(queue, (-radii[other], other, end))
+            continue
+        while (start := top_of(start)) != (end := top_of(end)):  # Up both sides of the loop.
+            start, end = (start, end) if levels[start] > levels[end] else (end, start)
+            on_loop = branches[above[start]] = branches[above[start]]._replace(generation=None)
+            tops[start] = on_loop.start
+    yield from branches.values()

@@ -8,6 +8,7 @@ leaves on the wrong side. Nothing is assumed beyond the image.
     ############          ########....
 
 The fit's frame has the path's last point as its origin, `u` along the tube, and `v`, `w` across it.
+Those two are scaled so that a flattened lumen becomes round.
 """
 
 import math
@@ -18,7 +19,8 @@ import numpy as np
 from nnunet_dmt._support.kernels import kernel
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.types import Doubles
-from nnunet_dmt.morphometry._sections import Mask, are_inside, way_out
+from nnunet_dmt.morphometry._sections import way_out
+from nnunet_dmt.morphometry._solid import Solid
 
 # A shape's parameters. Its axis is v = offset + slope * u + bend * u², and likewise w. A flat
 # end's face may be tilted against it, as where a label stops at a slice.
@@ -36,6 +38,7 @@ _CLOSE_CALL, _CLOSE_SHARE = 0.0005, 0.2
 # looks like; so is the image's border, where the axis reaches it.
 _FLAT_ODDS, _SQUARE_ODDS, _LEAVING_ODDS = -1.0, 2.5, 4.0
 _ALONG_AN_AXIS = 0.998  # A cosine.
+_ROUND_ENOUGH = 1.3  # A section's width over its thickness.
 
 
 class _Fit(NamedTuple):
@@ -53,75 +56,84 @@ class _Fit(NamedTuple):
         return self.axis_at(self.shape[_END])
 
 
-def find_tip(
-    mask: Mask,
-    spacing: Doubles,
-    point: Doubles,
-    outwards: Doubles,
-    radius: float,
-    behind: float,
-    ahead: float,
-) -> Doubles:
-    """For a tube that passes `point`. It is looked at from `behind` that, to at most `ahead`."""
+class Tube(NamedTuple):
+    """Where it was last measured. `spread` is as in `Sections`."""
+
+    point: Doubles
+    outwards: Doubles
+    radius: float
+    spread: Doubles
+
+
+def find_tip(solid: Solid, tube: Tube, behind: float, ahead: float) -> tuple[Doubles, bool]:
+    """The tip, and whether it is cut off flat. The tube is looked at from `behind` to `ahead`."""
+    point, outwards, radius, _ = tube
     if not outwards.any():
-        return point
-    coarsest, frame = float(spacing.max()), _frame(mask, outwards)
-    way, _ = way_out(mask, spacing, tuple(point), tuple(outwards), ahead)
-    low, high = -behind, way + radius + coarsest
-    surface = _surface(mask, spacing, point, frame, low, high, _WINDOW_RADII * radius + coarsest)
+        return point, False
+
+    def way_along(ray: Doubles) -> tuple[float, bool]:
+        return way_out(solid.mask, solid.to_voxels, (*point,), (*ray,), float(ahead))
+
+    frame, (way, _) = _frame(solid, tube), way_along(outwards)
+    low, high = -behind, way + radius + solid.coarsest
+    surface = _surface(solid, point, frame, low, high, _WINDOW_RADII * radius + solid.coarsest)
     flat = _fit(surface, radius, way, low / 2, is_round=False)
     rounded = _fit(surface, radius, way - radius, low / 2, is_round=True)
 
-    is_square = (np.abs(outwards) / spacing).max() > _ALONG_AN_AXIS
-    odds, face = _SQUARE_ODDS if is_square else _FLAT_ODDS, flat.tip
-    towards = flat.axis_at(max(way, 1.0))
+    is_square = np.abs(outwards @ solid.to_voxels).max() > _ALONG_AN_AXIS
+    odds, face = _SQUARE_ODDS if is_square else _FLAT_ODDS, flat.tip @ frame
+    towards = flat.axis_at(max(way, 1.0)) @ frame
     towards /= math.hypot(*towards)
-    reach, leaves_the_image = way_out(mask, spacing, tuple(point), tuple(towards @ frame), ahead)
+    reach, leaves_the_image = way_along(towards)
     if leaves_the_image:
         odds, face = _LEAVING_ODDS, reach * towards
     doubt = _CLOSE_CALL + _CLOSE_SHARE * min(flat.misfit, rounded.misfit)
     flatness = sigmoid(odds + (rounded.misfit - flat.misfit) / doubt)
-    chord = (flatness * face + (1 - flatness) * rounded.tip) @ frame
-    return _last_inside(mask, spacing, point, chord)
+    chord = flatness * face + (1 - flatness) * rounded.tip @ frame
+    return _last_inside(solid, point, chord), bool(flatness > 0.5)
 
 
-def _last_inside(mask: Mask, spacing: Doubles, point: Doubles, chord: Doubles) -> Doubles:
-    count = math.ceil(math.hypot(*chord) / _BACKING_STEP) + 1
-    places = point + chord * np.linspace(1, 0, count)[:, None]
-    is_inside = are_inside(mask, spacing, places)
+def _last_inside(solid: Solid, point: Doubles, chord: Doubles) -> Doubles:
+    count = math.ceil(math.hypot(*chord) / _BACKING_STEP)
+    places = point + chord * (np.arange(count, -1, -1) / max(count, 1))[:, None]
+    is_inside = solid.holds(places)
     tip: Doubles = places[is_inside.argmax()] if is_inside.any() else point
     return tip
 
 
-def _frame(mask: Mask, along: Doubles) -> Doubles:
+def _frame(solid: Solid, tube: Tube) -> Doubles:
     """Rows for u, v and w. In a plane, w is its normal."""
-    least = np.eye(3)[np.argmin(mask.shape if min(mask.shape) == 1 else np.abs(along))]
+    along = tube.outwards
+    least = np.eye(3)[0 if solid.is_plane else np.abs(along).argmin()]
     normal = least - (least @ along) * along
     normal /= math.hypot(*normal)
-    return np.array([along, np.cross(along, normal), normal])
+    across = np.array([along[[1, 2, 0]] * normal[[2, 0, 1]], normal])
+    across[0] -= along[[2, 0, 1]] * normal[[1, 2, 0]]
+    if not solid.is_plane:
+        moments, axes = np.linalg.eigh(across @ tube.spread @ across.T)
+        thickness, width = 2 * np.sqrt(moments.clip(0.01))
+        if width > _ROUND_ENOUGH * thickness + solid.coarsest / 2:
+            across = (width / thickness) ** np.array([[-0.5], [0.5]]) * (axes.T @ across)
+    return np.array([along, *across])
 
 
 def _surface(
-    mask: Mask,
-    spacing: Doubles,
-    origin: Doubles,
-    frame: Doubles,
-    low: float,
-    high: float,
-    wide: float,
+    solid: Solid, origin: Doubles, frame: Doubles, low: float, high: float, wide: float
 ) -> Doubles:
     """Rows of (u, v, w, side) within a cylinder. The side is 1 in the mask, and -1 outside it."""
-    ends = origin + np.outer((low, high), frame[0])
-    first = np.maximum((ends.min(axis=0) - wide) // spacing, 0).astype(int)
-    last = np.maximum((ends.max(axis=0) + wide) // spacing + 2, 0).astype(int)
-    box = mask[tuple(map(slice, first, last))]
+    ends = (origin + np.outer((low, high), frame[0])) @ solid.to_voxels
+    margin = wide * np.hypot(*(frame[1:] @ solid.to_voxels))
+    first = np.maximum(ends.min(axis=0) - margin - 1, 0).astype(int)
+    last = np.maximum(ends.max(axis=0) + margin + 3, 0).astype(int)
+    box = solid.mask[tuple(map(slice, first, last))]
     at_surface = np.zeros(box.shape, bool)
     for axis in range(3):
         values, marks = box.swapaxes(0, axis), at_surface.swapaxes(0, axis)
         differs = values[1:] != values[:-1]
         marks[1:] |= differs
         marks[:-1] |= differs
-    u, v, w = frame @ ((np.argwhere(at_surface) + first) * spacing - origin).T
+    offsets = (np.argwhere(at_surface) + first) @ solid.steps - origin
+    u, v, w = frame / (frame * frame).sum(axis=1, keepdims=True) @ offsets.T
     near = (low < u) & (u < high) & (v * v + w * w < wide * wide)
     rows: Doubles = np.column_stack([u, v, w, 2.0 * box[at_surface] - 1])[near]
     return rows

@@ -55,8 +55,8 @@ def test_a_missing_file_is_named(bundle):
 
 
 def test_a_newer_format_asks_for_an_upgrade(bundle):
-    edit(bundle, lambda content: content.update(format=3, model="something new"))
-    with pytest.raises(DMTError, match=r"format 3.*Upgrade"):
+    edit(bundle, lambda content: content.update(format=99, model="something new"))
+    with pytest.raises(DMTError, match=r"format 99.*Upgrade"):
         load_bundle(bundle)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import wraps
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -60,10 +61,6 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
     num_val_iterations_per_epoch: int
     save_every: int
 
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        trainer: Self = object.__new__(with_hooks(cls))
-        return trainer
-
     # nnU-Net reads these parameters by name, so a subclass can have no others.
     @plain_errors()
     def __init__(
@@ -94,6 +91,11 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         self.initial_lr = self._asked.learning_rate or self.initial_lr
         if self.save_every == _STOCK_SAVE_EVERY:
             self.save_every = Schedule().save_every
+
+    @wraps(__init__, assigned=())  # The class's signature is read from it.
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        trainer: Self = object.__new__(with_hooks(cls))
+        return trainer
 
     def _note(self, message: str) -> None:
         self.print_to_log_file(f"DMT: {message}")

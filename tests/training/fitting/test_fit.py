@@ -115,7 +115,8 @@ def test_it_resamples_as_the_plans_say(tmp_path, monkeypatch):
     )
     box = [[0, size] for size in shape]
     properties = {"spacing": [1] * 3, "shape_before_cropping": shape, "bbox_used_for_cropping": box}
-    monkeypatch.setattr(Fold, "_logits", lambda *_: (logits, properties))
+    monkeypatch.setattr(Fold, "_image", lambda *_: (None, properties))
+    monkeypatch.setattr(Fold, "_logits", lambda *_: logits)
     plans, dataset = (
         PlansManager(str(model / "plans.json")),
         json.loads((model / "dataset.json").read_text()),
