@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.kernels import kernel, lean_kernel
 from nnunet_dmt._support.types import Floats, Indices, Integers
 from nnunet_dmt.morphometry._solid import Solid
 from nnunet_dmt.morphometry._voxels import (
@@ -32,7 +32,7 @@ def depths_of(solid: Solid, voxels: Voxels) -> Floats:
     depths, vectors = np.full(count, np.inf, np.float32), np.zeros((count, 3), np.float32)
     faces = np.array([face for face in FACES if not (solid.is_plane and CUBE[face, 0])])
     _start_at_the_surface(voxels, faces, moves, depths, vectors)
-    _spread(voxels, moves, math.inf, _buckets(solid, count), depths, vectors, np.empty(0, np.int32))
+    _spread(voxels, moves, math.inf, _buckets(solid, count), depths, vectors, np.empty(0, np.int32), np.empty(27, np.int64))
     return depths
 
 
@@ -42,7 +42,7 @@ def distances_from(solid: Solid, voxels: Voxels, sources: Integers) -> tuple[Flo
     distances, nearest = np.full(count, np.inf, np.float32), np.arange(count, dtype=np.int32)
     distances[sources] = 0
     vectors, stretch = np.zeros((count, 3), np.float32), _STRETCH * solid.coarsest
-    _spread(voxels, moves, stretch, _buckets(solid, count), distances, vectors, nearest)
+    _spread(voxels, moves, stretch, _buckets(solid, count), distances, vectors, nearest, np.empty(27, np.int64))
     return distances, nearest
 
 
@@ -65,7 +65,7 @@ def _start_at_the_surface(
                     depths[row], vectors[row, 0], vectors[row, 1], vectors[row, 2] = depth, z, y, x
 
 
-@kernel
+@lean_kernel
 def _spread(
     voxels: Voxels,
     moves: Floats,
@@ -74,9 +74,10 @@ def _spread(
     distances: Floats,
     vectors: Floats,
     nearest: Indices,
+    around: Integers,
 ) -> None:
     """Dijkstra's search, from all voxels whose distance is finite. `nearest` may be empty."""
-    around, waiting, level = np.empty(27, np.int64), 0, 0
+    waiting, level = 0, 0
     for row in range(len(distances)):
         if distances[row] < math.inf:
             waiting += push(buckets, row, int(distances[row]))

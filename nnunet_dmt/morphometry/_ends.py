@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from nnunet_dmt._support.kernels import kernel, leaf
+from nnunet_dmt._support.kernels import kernel, leaf, lean_kernel
 from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers
 from nnunet_dmt._support.union_find import find_root
 from nnunet_dmt.morphometry._distances import distances_from
@@ -33,14 +33,14 @@ _PEAK, _REACH, _FOOT, _IS_END, _COUNT, _SUMS = range(6)
 def missing_ends(solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integers) -> Integers:
     """The row at the middle of each. Its peak lies on the rim, and would give the path a hook."""
     distances, nearest = distances_from(solid, voxels, skeleton)
-    # No cap can begin to be an end so near the skeleton.
-    rows = np.flatnonzero(distances > 0.5 * depths[nearest]).astype(np.int32)
+    # A cap that has reached the tube's wall can no longer become an end.
+    rows = np.flatnonzero(distances > 0.9 * depths[nearest]).astype(np.int32)
     order = rows[np.argsort(-distances[rows], kind="stable")]
     caps, parents = np.zeros((len(order), _SUMS + 3)), np.empty(len(order), np.int32)
     cap_of = np.full(len(depths) + 1, NOBODY, np.int32)
     roughness = 1 + solid.coarsest / 2  # How far voxels alone can make a bump stick out.
     count = _flood(
-        voxels, order, distances, nearest, depths, roughness, cap_of, parents, caps
+        voxels, order, distances, nearest, depths, roughness, cap_of, parents, caps, np.empty(27, np.int64)
     )
     ends = caps[:count][caps[:count, _IS_END] > 0]
     rows = ends[:, _PEAK].astype(np.int32)
@@ -48,7 +48,7 @@ def missing_ends(solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integer
     return rows.astype(np.int64)
 
 
-@kernel
+@lean_kernel
 def _flood(
     voxels: Voxels,
     order: Indices,
@@ -59,9 +59,10 @@ def _flood(
     cap_of: Indices,
     parents: Indices,
     caps: Doubles,
+    around: Integers,
 ) -> int:
     """Returns the count of caps. They are numbered from the highest."""
-    around, count = np.empty(27, np.int64), 0
+    count = 0
     for row in order:
         find_neighbours(voxels, row, around)
         cap, last = NOBODY, NOBODY

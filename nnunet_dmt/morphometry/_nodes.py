@@ -9,12 +9,14 @@ from nnunet_dmt._support.types import Doubles
 from nnunet_dmt.morphometry._cores import Core
 from nnunet_dmt.morphometry._paths import heading
 from nnunet_dmt.morphometry._skeleton import Skeleton
-from nnunet_dmt.morphometry._tips import Tube, find_tip
+from nnunet_dmt.morphometry._tips import Tube, find_tip, last_inside
 
 _STRETCHES, _STRAIGHT = (28, 16), 0.75  # Steps, and how far their middle may lie off the chord.
 _ALIKE = 0.05  # Of a radius. Only so far back is an end fitted.
 _THIN = 3  # A radius, in coarsest steps.
-_JUNCTION_INERTIA = 0.01  # Of a junction's voxel, against the lines that should meet there.
+_INERTIA = 0.01  # Of a junction's voxel, against the lines that should meet there.
+_FARTHEST, _MOST_OF_THE_WAY = 2.5, 0.55  # That it moves: in its depths, and to the next node.
+_EYE = np.eye(3)
 
 
 class Node(NamedTuple):
@@ -70,19 +72,29 @@ def _straight_stretch(arm: Core) -> int:
 
 
 def _junction(skeleton: Skeleton, node: int, arms: list[Core]) -> Doubles:
-    """By least squares. The skeleton's voxel stays, if the lines meet far off or outside."""
-    voxel: Doubles = skeleton.graph.places[node]
-    matrix, target = _JUNCTION_INERTIA * np.eye(3), _JUNCTION_INERTIA * voxel
+    """By least squares. The less the lines agree, the nearer it stays to the skeleton's voxel."""
+    graph, depth = skeleton.graph, skeleton.depths[node]
+    voxel: Doubles = graph.places[node]
+    matrices, offsets = [], []
     for arm in arms:
         if len(arm.points) > (span := _span(skeleton, arm)):
             # Its last sections may still have run into a sibling.
             points = arm.points[:-span] if len(arm.points) > 3 * span else arm.points
             along = heading(points, 2 * span)
-            across = np.eye(3) - np.outer(along, along)
-            matrix, target = matrix + across, target + across @ points[-1]
-    meeting = np.linalg.solve(matrix, target).astype(np.float64)
-    is_near = math.dist(meeting, voxel) <= 3 * skeleton.depths[node] + skeleton.solid.coarsest
-    return meeting if is_near and skeleton.solid.holds(meeting) else voxel
+            matrices.append(_EYE - along * along[:, None])
+            offsets.append(matrices[-1] @ (points[-1] - voxel))
+    if not matrices:
+        return voxel
+    matrix, target = np.sum(matrices, axis=0), np.sum(offsets, axis=0)
+    move = np.linalg.solve(matrix + _INERTIA * _EYE, target)
+    misfit = ((matrices @ move - offsets) ** 2).sum() / depth**2
+    move = np.linalg.solve(matrix + (_INERTIA + misfit) * _EYE, target)
+
+    # It may not pass a neighbouring node.
+    ways = graph.places[[graph.far_end(branch, node) for branch in graph.nodes[node]]] - voxel
+    shares = ways @ move / (_MOST_OF_THE_WAY * (ways * ways).sum(axis=1) + 1e-9)
+    move /= max(1, math.hypot(*move) / (_FARTHEST * depth), shares.max())
+    return last_inside(skeleton.solid, voxel, move)
 
 
 def merge_junctions(

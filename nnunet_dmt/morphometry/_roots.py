@@ -15,7 +15,7 @@ Remoteness = Callable[[Doubles], Doubles]
 """From rows of positions to how far each is from where the user wants the root."""
 
 _AS_THICK = 0.9  # Among free ends within this share of the thickest, the longest is the root.
-_SAC_LENGTH, _SAC_WIDTH = 4.0, 1.3  # In its own greatest radius, and in that of its vessel.
+_SHORT, _SAC = 5.0, 1.3  # In its own greatest radius, and in that of its vessel.
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Roots:
             return choices[int(self.remoteness(places).argmin())]
         if somas or not tips:
             return somas[0] if somas else None
-        tips = [tip for tip in tips if not self._is_sac(tip)] or tips
+        tips = [tip for tip in tips if not self._is_stump_or_sac(tip)] or tips
         calibres = {tip: self._calibre(tip) for tip in tips}
         least = _AS_THICK * max(calibres.values())
         thick = [tip for tip in tips if calibres[tip] >= least]
@@ -53,11 +53,12 @@ class Roots:
         radii = self.cores[branch].radii[:: 1 if self.ends[branch][0] == tip else -1]
         return float(np.quantile(radii[: len(radii) // 2 + 1], 0.25))
 
-    def _is_sac(self, tip: int) -> bool:
-        """A short, round end that is thicker than the vessel that it sits on."""
+    def _is_stump_or_sac(self, tip: int) -> bool:
+        """A short end that is thinner than the vessel that it sits on, or round and thicker."""
         branch = self.arms[tip][0]
         others = [arm for arm in self.arms[sum(self.ends[branch]) - tip] if arm != branch]
         radius = self.cores[branch].radii.max()
-        if not others or self.nodes[tip].is_cut or self._length(tip) > _SAC_LENGTH * radius:
+        if not others or self._length(tip) > _SHORT * radius:
             return False
-        return bool(radius > _SAC_WIDTH * max(self.cores[arm].calibre for arm in others))
+        share = radius / max(self.cores[arm].calibre for arm in others)
+        return bool(share < _AS_THICK or (share > _SAC and not self.nodes[tip].is_cut))

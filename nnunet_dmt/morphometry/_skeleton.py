@@ -84,8 +84,11 @@ class Skeleton:
         graph = Graph.of(indices, solid.spacing)
         graph.places = indices @ solid.steps
         skeleton = cls(solid, indices, depths[rows].astype(np.float64), graph, samples)
-        open_tunnels(graph, skeleton.depths, 1.0)
         own_ends = set(np.flatnonzero(np.isin(rows, ends)).tolist())
+        paths = [*graph.paths.values()]
+        open_tunnels(graph, skeleton.depths, 1.0)
+        if lost := own_ends - {*chain.from_iterable(graph.paths.values())}:  # With their branches.
+            own_ends |= {path[end] for path in paths if lost.intersection(path) for end in (0, -1)}
         while skeleton._prune(own_ends):
             pass
         return skeleton

@@ -1,11 +1,11 @@
 """Thinning from the shallowest voxels inwards, down to what holds the anchors and loops together.
 
-Only simple voxels go, so the topology stays. No end is kept unless it is anchored, so no spur grows.
+Only simple voxels go, so the topology stays. Only anchored ends stay, so no spur grows.
 """
 
 import numpy as np
 
-from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.kernels import lean_kernel
 from nnunet_dmt._support.types import Floats, Integers
 from nnunet_dmt.metrics import is_simple
 from nnunet_dmt.morphometry._voxels import NOBODY, Buckets, Voxels, find_neighbours, pop, push
@@ -19,13 +19,13 @@ def thinned(voxels: Voxels, depths: Floats, anchors: Integers) -> Integers:
     states = np.full(len(depths) + 1, _PRESENT, np.uint8)
     states[anchors], states[NOBODY] = _ANCHORED, _GONE
     buckets = Buckets.of(len(depths), _LEVELS_PER_STEP * depths.max())
-    _peel(voxels, depths, buckets, states)
+    _peel(voxels, depths, buckets, states, np.empty(27, np.int64))
     return np.flatnonzero(states)
 
 
-@kernel
-def _peel(voxels: Voxels, depths: Floats, buckets: Buckets, states: Integers) -> None:
-    around, waiting, level = np.empty(27, np.int64), 0, 0
+@lean_kernel
+def _peel(voxels: Voxels, depths: Floats, buckets: Buckets, states: Integers, around: Integers) -> None:
+    waiting, level = 0, 0
     # Taken in their own order, equally deep voxels would drag every thread to one side.
     for parity in (0, 7, 3, 4, 5, 2, 6, 1):
         for row in range(len(depths)):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnunet_dmt._support.kernels import kernel
+from nnunet_dmt._support.kernels import leaf, lean_kernel
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.types import Doubles
 from nnunet_dmt.morphometry._sections import way_out
@@ -26,7 +26,7 @@ from nnunet_dmt.morphometry._solid import Solid
 # end's face may be tilted against it, as where a label stops at a slice.
 _V, _W, _SLOPE_V, _SLOPE_W, _BEND_V, _BEND_W, _TILT_V, _TILT_W, _RADIUS, _END = range(10)
 # What it costs to move each from where the path put it, times the square of the move.
-_STIFFNESS = np.array([0.005, 0.005, 0.12, 0.12, 12, 12, 10, 10, 0.005, 0.0003])
+_STIFFNESS = (0.005, 0.005, 0.12, 0.12, 12.0, 12.0, 10.0, 10.0, 0.005, 0.0003)
 _ROUNDS, _DAMPING = 12, 0.7
 _CENTRING = 0.005  # The weight of a voxel on the right side, which keeps the surface midway.
 _CLEARANCE = 0.05  # Without it, a surface through a row of voxels would suit both sides.
@@ -90,10 +90,10 @@ def find_tip(solid: Solid, tube: Tube, behind: float, ahead: float) -> tuple[Dou
     doubt = _CLOSE_CALL + _CLOSE_SHARE * min(flat.misfit, rounded.misfit)
     flatness = sigmoid(odds + (rounded.misfit - flat.misfit) / doubt)
     chord = flatness * face + (1 - flatness) * rounded.tip @ frame
-    return _last_inside(solid, point, chord), bool(flatness > 0.5)
+    return last_inside(solid, point, chord), bool(flatness > 0.5)
 
 
-def _last_inside(solid: Solid, point: Doubles, chord: Doubles) -> Doubles:
+def last_inside(solid: Solid, point: Doubles, chord: Doubles) -> Doubles:
     count = math.ceil(math.hypot(*chord) / _BACKING_STEP)
     places = point + chord * (np.arange(count, -1, -1) / max(count, 1))[:, None]
     is_inside = solid.holds(places)
@@ -143,19 +143,57 @@ def _fit(surface: Doubles, radius: float, end: float, earliest: float, *, is_rou
     """By Gauss and Newton's method from a guess, with the voxels weighed anew in each round."""
     start = np.zeros(len(_STIFFNESS))
     start[_RADIUS], start[_END] = radius, max(end, earliest)
-    shape, best, rates = start, _Fit(start, math.inf), np.empty(len(start))
+    best, (shape, rates, gradient) = start.copy(), np.tile(start, (3, 1))
+    matrix = np.empty((len(start), len(start)))
+    misfit = _descend(surface, is_round, earliest, start, best, shape, rates, matrix, gradient)
+    return _Fit(best, misfit)
+
+
+@lean_kernel
+def _descend(
+    surface: Doubles,
+    is_round: bool,
+    earliest: float,
+    start: Doubles,
+    best: Doubles,
+    shape: Doubles,
+    rates: Doubles,
+    matrix: Doubles,
+    gradient: Doubles,
+) -> float:
+    """Leave the shape of the least misfit in `best`, and return that. The rest is scratch space."""
+    least, count = math.inf, len(start)
     for _ in range(_ROUNDS):
-        matrix, gradient = np.diag(_STIFFNESS), _STIFFNESS * (shape - start)
-        misfit = float(gradient @ (shape - start))
+        misfit = 0.0
+        for i in range(count):
+            gradient[i] = _STIFFNESS[i] * (shape[i] - start[i])
+            misfit += gradient[i] * (shape[i] - start[i])
+            for j in range(count):
+                matrix[i, j] = _STIFFNESS[i] * (i == j)
         misfit += _add_voxels(surface, shape, is_round, rates, matrix, gradient)
-        if misfit < best.misfit:
-            best = _Fit(shape, misfit)
-        shape = shape - _DAMPING * np.linalg.solve(matrix, gradient)
+        if misfit < least:
+            least = misfit
+            for i in range(count):
+                best[i] = shape[i]
+        _solve(matrix, gradient)
+        for i in range(count):
+            shape[i] -= _DAMPING * gradient[i]
         shape[_END] = max(shape[_END], earliest)
-    return best
+    return least
 
 
-@kernel
+@leaf
+def _solve(matrix: Doubles, vector: Doubles) -> None:
+    """In place, by Gauss and Jordan. The matrix is positive definite, so it needs no pivoting."""
+    for i in range(len(vector)):
+        for row in range(len(vector)):
+            factor = (matrix[row, i] - (row == i)) / matrix[i, i]
+            vector[row] -= factor * vector[i]
+            for j in range(i, len(vector)):
+                matrix[row, j] -= factor * matrix[i, j]
+
+
+@leaf
 def _add_voxels(
     surface: Doubles,
     shape: Doubles,
@@ -164,7 +202,7 @@ def _add_voxels(
     matrix: Doubles,
     gradient: Doubles,
 ) -> float:
-    """Add to the normal equations, and return the misfit. `rates` is scratch space."""
+    """Add to the normal equations, and return the misfit."""
     radius, end, misfit = shape[_RADIUS], shape[_END], 0.0
     tilt_v = shape[_SLOPE_V] + 2 * end * shape[_BEND_V] + (0 if is_round else shape[_TILT_V])
     tilt_w = shape[_SLOPE_W] + 2 * end * shape[_BEND_W] + (0 if is_round else shape[_TILT_W])
