@@ -1,6 +1,8 @@
 """How true and how fast the centrelines are.
 
-    python benchmarks/centrelines.py [drawn] [anatomy] [stenoses] [turned] [axons] [trees] [speed] [noise]
+    python benchmarks/centrelines.py [TABLE ...]
+
+The tables are drawn, anatomy, stenoses, axons, noise, trees, turned and speed.
 
 The peer is scikit-image's skeleton, with SciPy's distance transform and skan's branches.
 """

@@ -88,7 +88,7 @@ def swollen(radius=4, greatest=11):
 
 
 def narrowed(percent, radius, span=2.0, *, is_eccentric=False, taper=0.0):
-    """The narrowing is a cosine of `span` radii to each side. `taper` is the loss from end to end."""
+    """By a cosine of `span` radii to each side. `taper` is the loss from end to end."""
     length = 20 * radius
 
     def section(z, y, x):

@@ -20,7 +20,13 @@ from dmt_cli._predict_output import (
     print_result,
 )
 from dmt_cli._read_options import Axes, Channel, Nan, Spacing, Stack, read_options
-from dmt_cli._report_options import ConnectivityOption, Neighbours
+from dmt_cli._report_options import (
+    ConnectivityOption,
+    DicomFieldOption,
+    MeshOption,
+    Neighbours,
+    RootOption,
+)
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.memory import share_one_heap
 
@@ -132,8 +138,16 @@ def predict(
         ),
     ] = False,
     centrelines: Annotated[
-        bool, _outputs("--centrelines", help="Also trace centrelines, and measure branches.")
+        bool,
+        typer.Option(
+            "--centrelines",
+            help="Also trace centrelines, and measure branches.",
+            rich_help_panel="Measuring",
+        ),
     ] = False,
+    root: RootOption = None,
+    mesh: MeshOption = False,
+    dicom_fields: DicomFieldOption = None,
     parts: Annotated[
         int, _hardware("--num-parts", "-num_parts", min=1, help="Share the cases among N runs.")
     ] = 1,
@@ -238,8 +252,9 @@ def predict(
 
     from nnunet_dmt.batch import Batch, run_once
     from nnunet_dmt.bundles import checks_for
-    from nnunet_dmt.outputs import OutputRequest
+    from nnunet_dmt.outputs import Measuring, OutputRequest
 
+    measuring = Measuring.parse(root, mesh, dicom_fields)
     with ExitStack() as resources:
         engine = _engine(
             resources,
@@ -271,6 +286,7 @@ def predict(
             pictures=not no_pictures,
             suspects=not no_suspects,
             centrelines=centrelines,
+            measuring=measuring,
         )
         batch = Batch(engine, source, output, request, overwrite=overwrite)
         if watch:

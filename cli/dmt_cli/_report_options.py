@@ -1,4 +1,4 @@
-"""Options that `betti`, `predict` and `evaluate` share."""
+"""Options that several commands share."""
 
 import re
 from enum import StrEnum
@@ -32,6 +32,34 @@ ClassOption = Annotated[
         "--class",
         metavar="NAME=VALUES",
         help="A class and its values or segments: tumour=2,3 or vessel=artery,vein. Repeatable.",
+    ),
+]
+_MEASURING = "Measuring"
+RootOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--root",
+        metavar="[CLASS=]PLACE",
+        help="Where generations count from: a voxel X,Y,Z; ras:X,Y,Z; or a side, such as "
+        "superior, left, top or y-max. Repeatable.",
+        rich_help_panel=_MEASURING,
+    ),
+]
+MeshOption = Annotated[
+    bool,
+    typer.Option(
+        "--mesh",
+        help="Also write each class's surface, as STL and VTP.",
+        rich_help_panel=_MEASURING,
+    ),
+]
+DicomFieldOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--dicom-field",
+        metavar="KEYWORD",
+        help="Add a field such as AccessionNumber to the table of cases. Repeatable.",
+        rich_help_panel=_MEASURING,
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]

@@ -29,6 +29,7 @@ from nnunet_dmt.metrics import Connectivity
 from nnunet_dmt.outputs import (
     REPORT_FILES,
     Ledger,
+    Measuring,
     OutputFolder,
     OutputRequest,
     Recipe,
@@ -163,6 +164,9 @@ def predict_folder(
     pictures: bool = True,
     suspects: bool = True,
     centrelines: bool = False,
+    root: str | Sequence[str] | None = None,
+    mesh: bool = False,
+    dicom_fields: Sequence[str] = (),
     overwrite: bool = False,
     parts: int = 1,
     part: int = 0,
@@ -187,7 +191,10 @@ def predict_folder(
         connectivity: As in `betti_numbers`.
         pictures: Show the images in `report.html`.
         suspects: Look for breaks and pinholes.
-        centrelines: Also trace centrelines, and write `branches.csv`.
+        centrelines: Also trace centrelines, and write `branches.csv` and `measurements.csv`.
+        root: Where their generations count from, as `--root` takes it; or a list of such.
+        mesh: Also write each class's surface.
+        dicom_fields: Keywords, such as "AccessionNumber", whose values the tables get.
         overwrite: Predict finished cases again, and replace corrected or foreign files.
         parts: Share the cases among this many runs.
         part: This run's share, from 0.
@@ -210,6 +217,7 @@ def predict_folder(
         pictures=pictures,
         suspects=suspects,
         centrelines=centrelines,
+        measuring=Measuring.parse(root, mesh, dicom_fields),
     )
     batch = Batch(predictor, Path(source), Path(output), request, overwrite=overwrite)
     told = None if on_case is None else lambda record: on_case(record.as_json())

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from nnunet_dmt._support.types import Doubles
 
@@ -79,13 +79,15 @@ class Grid:
         """In RAS, for voxel coordinates (..., 3). With no orientation, as ITK places a file."""
         affine = self.viewer_affine if in_viewer else None
         affine = self._to_ras if affine is None else affine
-        zyx: NDArray[Any] = np.asarray(voxels_zyx)
-        z = zyx[..., 0]
+        return np.asarray(self.evened(voxels_zyx)[..., ::-1] @ affine[:3, :3].T + affine[:3, 3])
+
+    def evened(self, voxels_zyx: ArrayLike) -> Doubles:
+        """Voxel coordinates (..., 3), with z in mean steps where the slices are unevenly spaced."""
+        zyx = np.array(voxels_zyx, np.float64)
         if self.slice_offsets:
-            within = z.clip(0, self.shape[0] - 1)
-            z = np.interp(within, range(self.shape[0]), self.offsets) + (z - within)
-        xyz = np.stack([zyx[..., 2], zyx[..., 1], z], axis=-1)
-        return np.asarray(xyz @ affine[:3, :3].T + affine[:3, 3])
+            within = zyx[..., 0].clip(0, self.shape[0] - 1)
+            zyx[..., 0] += np.interp(within, range(self.shape[0]), self.offsets) - within
+        return zyx
 
     def voxels_at(self, positions: Doubles) -> Doubles:
         """The inverse of `positions`, for rows of points."""

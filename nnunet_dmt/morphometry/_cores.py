@@ -53,7 +53,8 @@ def _depth_of(skeleton: Skeleton, branch: int) -> float:
     graph, path = skeleton.graph, skeleton.graph.paths[branch]
     places, depths = graph.places[path], skeleton.depths[path]
     first, last = (
-        np.linalg.norm(places - places[end], axis=1) - depths[end] * (len(graph.nodes[path[end]]) > 1)
+        np.linalg.norm(places - places[end], axis=1)
+        - depths[end] * (not skeleton.is_tip(path[end]))
         for end in (0, -1)
     )
     room = np.minimum(first, last)
@@ -67,9 +68,8 @@ def _spoilt_length(
     """How much of the path's start lies in a cap or a junction."""
     arms, own = skeleton.graph.nodes[inwards[0]], calibres[branch]
     at_node = float(skeleton.depths[inwards[0]])
-    if len(arms) == 1:
-        near = skeleton.depths[inwards[: math.ceil(2 * own) + 1]]
-        return 1.5 * (float(near.max()) - at_node)
+    if skeleton.is_tip(inwards[0]):
+        return 1.5 * (float(skeleton.depths[inwards[: math.ceil(2 * own) + 1]].max()) - at_node)
     zone, others = at_node + own / 2, sorted(calibres[arm] for arm in arms if arm != branch)
     if len(others) > 1 and own > _AS_THICK * at_node:
         return min(zone, _MOUTH * others[-2])
@@ -83,8 +83,8 @@ def _spoilt_length(
 
 def _core(skeleton: Skeleton, branch: int, calibres: dict[int, float]) -> Core:
     graph, solid, path = skeleton.graph, skeleton.solid, skeleton.graph.paths[branch]
-    is_ring = path[0] == path[-1] and len(graph.nodes[path[0]]) == 2
-    is_tip = [len(graph.nodes[end]) == 1 for end in (path[0], path[-1])]
+    is_ring = path[0] == path[-1] and len(graph.nodes[path[0]]) == 2 and path[0] not in skeleton.somas
+    is_tip = [skeleton.is_tip(end) for end in (path[0], path[-1])]
     rough = resampled(np.column_stack([graph.places[path], np.arange(len(path))]))
     rows = np.take(path, rough[:, 3].round().astype(int))
     first, last = (
@@ -99,7 +99,7 @@ def _core(skeleton: Skeleton, branch: int, calibres: dict[int, float]) -> Core:
         found = cross_sections(solid, graph.places[rows[kept]], guide[kept], longest)
         return Core(guide[kept], _evened(solid, found.radii), found.spreads, True)
 
-    points, rows = (own[first : len(rough) - last] for own in (points, rows))
+    points, rows = points[first : len(rough) - last], rows[first : len(rough) - last]
     inside, longest = graph.places[rows], _LONGEST_RAY * skeleton.depths[rows].max() + 1
     for turn in range(_ROUNDS):
         guide = smoothed(points, solid.spacing, radius, is_ring, keeps_bends=turn > 1)
@@ -111,7 +111,7 @@ def _core(skeleton: Skeleton, branch: int, calibres: dict[int, float]) -> Core:
             continue  # Its skeleton wanders, and needed more smoothing.
         if turn < 2 and not is_ring:
             sound = _sound_part(sections, is_tip, radius + solid.coarsest / 2)
-            sections, inside = Sections(*(each[sound] for each in sections)), inside[sound]
+            sections, inside = Sections._make(each[sound] for each in sections), inside[sound]
         points = sections.centres
         if is_ring:
             points[-1] = points[0]
@@ -142,7 +142,10 @@ def _sound_part(sections: Sections, is_tip: list[bool], radius: float) -> slice:
 
 def _evened(solid: Solid, radii: Doubles) -> Doubles:
     blur, noise = _RADIUS_BLUR * solid.coarsest, _RADIUS_NOISE * solid.coarsest
-    return _mean_of_like(radii.clip(min=0.5), blur, noise, 1 if solid.is_plane else 2)
+    power = 1 if solid.is_plane else 2
+    once = _mean_of_like(radii.clip(min=0.5), blur, noise, power)
+    # Twicing, so that a smooth narrowing keeps its depth.
+    return np.asarray((2 * once - _mean_of_like(once, blur, noise, power)).clip(min=0.5))
 
 
 @kernel

@@ -32,7 +32,16 @@ def depths_of(solid: Solid, voxels: Voxels) -> Floats:
     depths, vectors = np.full(count, np.inf, np.float32), np.zeros((count, 3), np.float32)
     faces = np.array([face for face in FACES if not (solid.is_plane and CUBE[face, 0])])
     _start_at_the_surface(voxels, faces, moves, depths, vectors)
-    _spread(voxels, moves, math.inf, _buckets(solid, count), depths, vectors, np.empty(0, np.int32), np.empty(27, np.int64))
+    _spread(
+        voxels,
+        moves,
+        math.inf,
+        _buckets(solid, count),
+        depths,
+        vectors,
+        np.empty(0, np.int32),
+        np.empty(27, np.int64),
+    )
     return depths
 
 
@@ -42,7 +51,16 @@ def distances_from(solid: Solid, voxels: Voxels, sources: Integers) -> tuple[Flo
     distances, nearest = np.full(count, np.inf, np.float32), np.arange(count, dtype=np.int32)
     distances[sources] = 0
     vectors, stretch = np.zeros((count, 3), np.float32), _STRETCH * solid.coarsest
-    _spread(voxels, moves, stretch, _buckets(solid, count), distances, vectors, nearest, np.empty(27, np.int64))
+    _spread(
+        voxels,
+        moves,
+        stretch,
+        _buckets(solid, count),
+        distances,
+        vectors,
+        nearest,
+        np.empty(27, np.int64),
+    )
     return distances, nearest
 
 
@@ -90,7 +108,7 @@ def _spread(
         here, z, y, x = distances[row], vectors[row, 0], vectors[row, 1], vectors[row, 2]
         straight = math.sqrt(z * z + y * y + x * x)
         if straight > stretch:
-            z = y = x = straight = np.float32(0)
+            z = y = x = straight = z - z  # Zero, in their own precision.
         find_neighbours(voxels, row, around)
         for step in range(27):
             other = around[step]

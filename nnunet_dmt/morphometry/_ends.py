@@ -38,9 +38,18 @@ def missing_ends(solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integer
     order = rows[np.argsort(-distances[rows], kind="stable")]
     caps, parents = np.zeros((len(order), _SUMS + 3)), np.empty(len(order), np.int32)
     cap_of = np.full(len(depths) + 1, NOBODY, np.int32)
-    roughness = 1 + solid.coarsest / 2  # How far voxels alone can make a bump stick out.
+    roughness = 0.9 + 0.6 * solid.coarsest  # How far voxels alone can make a bump stick out.
     count = _flood(
-        voxels, order, distances, nearest, depths, roughness, cap_of, parents, caps, np.empty(27, np.int64)
+        voxels,
+        order,
+        distances,
+        nearest,
+        depths,
+        roughness,
+        cap_of,
+        parents,
+        caps,
+        np.empty(27, np.int64),
     )
     ends = caps[:count][caps[:count, _IS_END] > 0]
     rows = ends[:, _PEAK].astype(np.int32)
@@ -68,7 +77,7 @@ def _flood(
         cap, last = NOBODY, NOBODY
         for neighbour in around:
             other = cap_of[neighbour]
-            if other == NOBODY or other == last:
+            if other < 0 or other == last:
                 continue
             last, other = other, find_root(parents, other)
             if cap >= 0 and cap != other:

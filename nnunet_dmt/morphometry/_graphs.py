@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Doubles, Integers
+from nnunet_dmt.morphometry._paths import distances_along
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,14 @@ class Branch:
     stenosis: Stenosis | None = None
 
     @property
+    def distances(self) -> Doubles:
+        """(N,), along `points` from the first."""
+        return distances_along(self.points)
+
+    @property
     def length(self) -> float:
         """Along `points`."""
-        return float(np.linalg.norm(np.diff(self.points, axis=0), axis=1).sum())
+        return float(self.distances[-1])
 
     @property
     def tortuosity(self) -> float | None:

@@ -50,7 +50,11 @@ def _tip(skeleton: Skeleton, node: int, arm: Core) -> Node:
     graph, coarsest = skeleton.graph, skeleton.solid.coarsest
     point, span = arm.points[-1], _span(skeleton, arm)
     radius = float(arm.radii[-span:].mean())
-    behind = max(2 * (radius + coarsest), _straight_stretch(arm)) if radius < _THIN * coarsest else radius
+    behind = (
+        max(2 * (radius + coarsest), _straight_stretch(arm))
+        if radius < _THIN * coarsest
+        else radius
+    )
     is_alike = np.append(np.abs(arm.radii[:0:-1] - radius) < _ALIKE * radius + coarsest / 4, False)
     behind = min(behind, int(is_alike.argmin()))
     path = graph.paths[graph.nodes[node][0]]

@@ -32,7 +32,9 @@ def heading(points: Doubles, span: int) -> Doubles:
     return chord / max(math.hypot(*chord), 1e-12)
 
 
-def smoothed(points: Doubles, spacing: Doubles, radius: float, is_ring: bool, *, keeps_bends: bool = True) -> Doubles:
+def smoothed(
+    points: Doubles, spacing: Doubles, radius: float, is_ring: bool, *, keeps_bends: bool = True
+) -> Doubles:
     """Without the stairs of voxels, but with the bends that stand out from those."""
     least = max(_LEAST_SMOOTHING, _SMOOTHING_RADII * radius)
     heavy = _twiced(points, np.maximum(_SMOOTHING_VOXELS * spacing, least), is_ring)

@@ -7,12 +7,12 @@ the loops that TEASAR would cut.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 
 import numpy as np
 
-from nnunet_dmt._support.types import Doubles, Floats, Integers
+from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers
 from nnunet_dmt.metrics import SPECK_VOXELS, Components, Graph, open_tunnels
 from nnunet_dmt.morphometry._distances import depths_of
 from nnunet_dmt.morphometry._ends import missing_ends
@@ -22,6 +22,7 @@ from nnunet_dmt.morphometry._thinning import thinned
 from nnunet_dmt.morphometry._voxels import Voxels
 
 _SAMPLES = 5000
+_PINHOLE = 0.8  # Its radius is at most this, and half the coarsest step.
 _LEAST_TRUNK = 3  # Its radius, in coarsest steps.
 _STEADY, _THIN = 0.85, 0.5  # Of a trunk's radius: its own depth, and that of what leaves it.
 _AHEAD = 0.6  # Of that radius: a twig so near its axis carries it on.
@@ -34,6 +35,10 @@ class Skeleton:
     depths: Doubles  # From each to the surface.
     graph: Graph
     samples: Doubles  # Positions of voxels, spread evenly over the mask without its specks.
+    somas: set[int] = field(default_factory=set)  # Nodes.
+
+    def is_tip(self, node: int) -> bool:
+        return len(self.graph.nodes[node]) == 1 and node not in self.somas
 
     @classmethod
     def of(cls, solid: Solid) -> "Skeleton":
@@ -67,7 +72,10 @@ class Skeleton:
             stubs = np.union1d(stubs, flat.searchsorted(_flat(solid, np.array(passed))))
         if not len(stubs):
             return skeleton
-        ends, anchors = np.union1d(ends, stubs), np.union1d(anchors, stubs)
+        nodes = skeleton.graph.nodes  # The rows begin with theirs.
+        tips = rows[: len(nodes)][[len(arms) == 1 for arms in nodes.values()]]
+        ends = np.unique(np.concatenate([ends, tips, stubs]))
+        anchors = np.union1d(anchors, ends)
         return joined()[1]
 
     @classmethod
@@ -86,7 +94,7 @@ class Skeleton:
         skeleton = cls(solid, indices, depths[rows].astype(np.float64), graph, samples)
         own_ends = set(np.flatnonzero(np.isin(rows, ends)).tolist())
         paths = [*graph.paths.values()]
-        open_tunnels(graph, skeleton.depths, 1.0)
+        open_tunnels(graph, skeleton.depths, _PINHOLE + solid.coarsest / 2)
         if lost := own_ends - {*chain.from_iterable(graph.paths.values())}:  # With their branches.
             own_ends |= {path[end] for path in paths if lost.intersection(path) for end in (0, -1)}
         while skeleton._prune(own_ends):
@@ -105,7 +113,7 @@ class Skeleton:
                 if len(graph.nodes[tip := graph.far_end(branch, node)]) == 1:
                     reached = graph.places[[*ends.intersection(graph.paths[branch]), node]]
                     reach = np.linalg.norm(reached - graph.places[node], axis=1).max()
-                    if reach <= self.depths[node]:
+                    if reach <= max(self.depths[node] - 1.5 * self.solid.coarsest, 1):
                         spurs.append(((reach, graph.lengths[branch]), branch, tip))
             # A lump with nothing but spurs keeps its longest way across.
             doomed += sorted(spurs)[:-2] if len(spurs) == len(own) else spurs
@@ -149,5 +157,5 @@ class Skeleton:
         return bool(len(outside) and self.depths[outside].max() < _THIN * radius)
 
 
-def _flat(solid: Solid, indices: Integers) -> Integers:
+def _flat(solid: Solid, indices: Integers | Indices) -> Integers:
     return np.asarray(np.ravel_multi_index(tuple(indices.T), solid.mask.shape), np.int64)

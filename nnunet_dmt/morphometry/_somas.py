@@ -6,6 +6,7 @@ from nnunet_dmt.morphometry._cores import Core
 from nnunet_dmt.morphometry._generations import components_of
 from nnunet_dmt.morphometry._nodes import Node, place_node
 from nnunet_dmt.morphometry._skeleton import Skeleton
+from nnunet_dmt.morphometry._solid import Mask
 
 # Its radius over the thickest tube's; and if three or more leave it. Most aneurysms have less.
 _THICKER, _THICKER_THAN_MANY = 4.0, 3.0
@@ -13,9 +14,9 @@ _SURROUNDINGS = 1.5  # In its radii.
 _LEAST_RADIUS = 3.0  # In finest steps.
 
 
-def split_at_somas(skeleton: Skeleton) -> list[int]:
-    """Give the centre of each component's soma, if it has one, a node. Returns those."""
-    graph, depths, somas = skeleton.graph, skeleton.depths, []
+def split_at_somas(skeleton: Skeleton) -> None:
+    """Give the centre of each component's soma, if it has one, a node."""
+    graph, depths = skeleton.graph, skeleton.depths
     ends = {branch: (path[0], path[-1]) for branch, path in graph.paths.items()}
     for _, branches in components_of(graph.nodes, ends):
         if not branches:
@@ -24,7 +25,7 @@ def split_at_somas(skeleton: Skeleton) -> list[int]:
         at = int(depths[path := graph.paths[deepest]].argmax())
         if depths[path[at]] < _LEAST_RADIUS or not _is_soma(skeleton, path[at], branches):
             continue
-        somas.append(path[at])
+        skeleton.somas.add(path[at])
         if 0 < at < len(path) - 1:
             graph.remove(deepest)
             for half in (path[at::-1], path[at:]):
@@ -33,10 +34,9 @@ def split_at_somas(skeleton: Skeleton) -> list[int]:
                     del graph.nodes[half[-1]]
                 else:
                     graph.add(half)
-    return somas
 
 
-def _are_near(skeleton: Skeleton, centre: int, rows: list[int]) -> np.typing.NDArray[np.bool_]:
+def _are_near(skeleton: Skeleton, centre: int, rows: list[int]) -> Mask:
     away = np.linalg.norm(skeleton.graph.places[rows] - skeleton.graph.places[centre], axis=1)
     return np.asarray(away < _SURROUNDINGS * skeleton.depths[centre])
 
@@ -53,10 +53,10 @@ def _is_soma(skeleton: Skeleton, centre: int, branches: list[int]) -> bool:
     return bool(leaving > 2 or (leaving and radius >= _THICKER * thickest))
 
 
-def place_nodes(skeleton: Skeleton, cores: dict[int, Core], somas: list[int]) -> dict[int, Node]:
+def place_nodes(skeleton: Skeleton, cores: dict[int, Core]) -> dict[int, Node]:
     """Junctions within a soma go to its centre."""
     graph, nodes = skeleton.graph, {}
-    for soma in somas:
+    for soma in skeleton.somas:
         found = [soma]
         nodes[soma] = Node(graph.places[soma], body=float(skeleton.depths[soma]))
         for node in found:

@@ -4,6 +4,7 @@ Only simple voxels go, so the topology stays. Only anchored ends stay, so no spu
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import lean_kernel
 from nnunet_dmt._support.types import Floats, Integers
@@ -24,7 +25,9 @@ def thinned(voxels: Voxels, depths: Floats, anchors: Integers) -> Integers:
 
 
 @lean_kernel
-def _peel(voxels: Voxels, depths: Floats, buckets: Buckets, states: Integers, around: Integers) -> None:
+def _peel(
+    voxels: Voxels, depths: Floats, buckets: Buckets, states: NDArray[np.uint8], around: Integers
+) -> None:
     waiting, level = 0, 0
     # Taken in their own order, equally deep voxels would drag every thread to one side.
     for parity in (0, 7, 3, 4, 5, 2, 6, 1):

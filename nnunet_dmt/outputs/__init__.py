@@ -3,7 +3,6 @@
 from nnunet_dmt.outputs._centreline_files import LabelTracing
 from nnunet_dmt.outputs._claims import Claim, Job
 from nnunet_dmt.outputs._entries import Fingerprint, output_stamp
-from nnunet_dmt.outputs._evidence import trace_prediction
 from nnunet_dmt.outputs._folder import (
     CENTRELINES_FOLDER,
     SECONDS_BETWEEN_ATTEMPTS,
@@ -11,6 +10,7 @@ from nnunet_dmt.outputs._folder import (
     digest_of,
 )
 from nnunet_dmt.outputs._ledger import Ledger
+from nnunet_dmt.outputs._measuring import Measuring
 from nnunet_dmt.outputs._places import edit_map, edit_records, suspect_records
 from nnunet_dmt.outputs._publisher import KeptError
 from nnunet_dmt.outputs._recipes import Recipe
@@ -34,6 +34,7 @@ __all__ = [
     "KeptError",
     "LabelTracing",
     "Ledger",
+    "Measuring",
     "OutputFolder",
     "OutputRequest",
     "Recipe",
@@ -46,6 +47,5 @@ __all__ = [
     "output_stamp",
     "require_room_for_report",
     "suspect_records",
-    "trace_prediction",
     "write_folder_report",
 ]

@@ -1,29 +1,47 @@
 """Centrelines for a folder of label images."""
 
 import shutil
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
+from pydantic import Field
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import GivenClasses
 from nnunet_dmt.cases import Case, Legend, find_contents, read_labels, unheeded
 from nnunet_dmt.images import ReadOptions, grid_in_viewers, on_even_grid
+from nnunet_dmt.images.formats import listing
 from nnunet_dmt.metrics import class_mask
-from nnunet_dmt.outputs._branch_table import BranchTable, write_traced
-from nnunet_dmt.outputs._entries import Fingerprint, Published, output_stamp
-from nnunet_dmt.outputs._folder import BRANCHES, CENTRELINES_FOLDER, OutputFolder, locked
+from nnunet_dmt.outputs._entries import Entry, Fingerprint, Published, output_stamp
+from nnunet_dmt.outputs._folder import (
+    BRANCHES,
+    CENTRELINES_FOLDER,
+    MESHES_FOLDER,
+    OutputFolder,
+    locked,
+)
+from nnunet_dmt.outputs._joint_tables import JointTable
+from nnunet_dmt.outputs._measuring import Measuring, centreline_file, profile_file, write_traced
 from nnunet_dmt.outputs._publisher import Publisher
-from nnunet_dmt.outputs._request import centreline_file
 from nnunet_dmt.quality import settle_classes
 from nnunet_dmt.reports import (
     BRANCHES_FILE,
     CENTRELINE_ENDINGS,
+    MEASUREMENTS_FILE,
     CentrelineTotals,
-    TracedClass,
+    ClassMask,
+    measurement_rows,
     radius_pictures,
     read_branch_rows,
     save_side_by_side,
+    stenosis_plots,
+    write_branch_rows,
+    write_measurements,
+    write_meshes,
 )
 
 _ENDINGS = (*CENTRELINE_ENDINGS, ".png")
@@ -35,26 +53,46 @@ class TracedCase(NamedTuple):
     name: str
     totals: dict[str, CentrelineTotals] | None
     notes: list[str]
+    unit: str = "mm"
+    axes: int = 3
+
+
+class _Entry(Published):
+    totals: dict[str, CentrelineTotals] = Field(default_factory=dict)
+    unit: str = "mm"
+    dicom_fields: dict[str, str] | None = None
 
 
 class LabelTracing:
-    """The joint table has all cases in the output folder, so runs on different labels add up."""
+    """The joint tables have all cases in the output folder, so runs on different labels add up."""
 
     def __init__(
-        self, labels: Path, folder: OutputFolder, classes: GivenClasses | None, options: ReadOptions
+        self,
+        labels: Path,
+        folder: OutputFolder,
+        classes: GivenClasses | None,
+        options: ReadOptions,
+        measuring: Measuring | None = None,
     ) -> None:
+        self._measuring = measuring or Measuring()
         self._folder, self._classes, self._options = folder, classes, options
         self._curves, self._memory = folder.path / CENTRELINES_FOLDER, folder.state / "traced"
         results = self._curves if folder.path.resolve() == labels.resolve() else folder.path
         self.cases, self.skipped = find_contents(
             labels, 1, options, exclude=results, wanted="labels"
         )
-        folder.protect(self.cases, [name for case in self.cases for name in _files_of(case.name)])
+        names = [name for case in self.cases for name in _files_of(case.name)]
+        names += [profile_file(case.name, ".png") for case in self.cases]
+        folder.protect(self.cases, names)
         self._memory.mkdir(parents=True, exist_ok=True)
-        self._table = BranchTable(folder, self._memory)
+        self._table, self._sums = (
+            JointTable(folder, name, self._memory) for name in (BRANCHES_FILE, MEASUREMENTS_FILE)
+        )
         with folder.summing_up():
             if not self._table.own_digest() and self._table_adds_nothing():
                 self._table.adopt()
+            if JointTable(folder, MEASUREMENTS_FILE, folder.state).own_digest():  # `predict`'s.
+                self._sums.adopt()
 
     def trace(self, case: Case) -> TracedCase:
         """A bad case fails alone, but a full disk ends the run."""
@@ -71,7 +109,7 @@ class LabelTracing:
             cause += f" {BRANCHES_FILE} keeps an earlier run's rows for it."
         return TracedCase(case.name, None, [cause])
 
-    def write_table(self) -> list[str]:
+    def write_tables(self) -> list[str]:
         """Returns notices."""
         notices: list[str] = []
 
@@ -91,15 +129,36 @@ class LabelTracing:
             ):
                 if rows := rows_of(table):
                     by_case.setdefault(rows[0]["case"], rows)
-            kept = self._table.write(row for case in sorted(by_case) for row in by_case[case])
-        return notices + kept
+            branches = (row for case in sorted(by_case) for row in by_case[case])
+            notices += self._table.write(partial(write_branch_rows, branches))
+            names = sorted(
+                {*by_case, *(t.stem for t in tables if self._entry_file(t.stem).exists())}
+            )
+            sums = {name: [*self._measurements(name)] for name in names}
+            by_class = [row for own in sums.values() for row in own]
+            notices += self._sums.write(partial(write_measurements, by_class))
+        if older := [name for name in by_case if not sums[name]]:
+            notices.append(
+                f"{listing(older)} was measured by release 0.2, whose method was less true, and is "
+                f"not in {MEASUREMENTS_FILE}. Measure it again."
+            )
+        return notices
+
+    def _measurements(self, name: str) -> Iterator[dict[str, object]]:
+        if own := _Entry.read(self._entry_file(name)):
+            yield from measurement_rows(name, own.unit, own.totals, own.dicom_fields)
+        elif (entry := Entry.read(self._folder.stem(name).with_suffix(".json"))) and entry.result:
+            case = entry.result
+            yield from measurement_rows(
+                name, case.length_unit, case.centrelines or {}, case.dicom_fields
+            )
 
     def _tables(self) -> list[Path]:
         return sorted(self._curves.glob("[!.]*.csv"))
 
     def _table_adds_nothing(self) -> bool:
         """Whether it is `predict`'s, or an earlier release's join of the cases' tables."""
-        if BranchTable(self._folder, self._folder.state).own_digest():
+        if JointTable(self._folder, BRANCHES_FILE, self._folder.state).own_digest():
             return True
         joint = read_branch_rows(self._table.path, strict=True)
         own = (row for table in self._tables() for row in read_branch_rows(table) or ())
@@ -115,22 +174,34 @@ class LabelTracing:
         image = on_even_grid(image)
         grid = grid_in_viewers(image)
         labels, classes = image.array[0], scale.classes or {}
-        traced = [
-            TracedClass.of(name, values[0], class_mask(labels, values), grid)
-            for name, values in classes.items()
-        ]
         notes = [*image.notes, *unheeded(image, case, self._options), *scale.notes]
         if not image.spacing_known:
             notes.append("It gives no voxel size, so lengths are in voxels. Set it with --spacing.")
+        shown = class_mask(labels, {value for own in classes.values() for value in own})
+        if (share := np.count_nonzero(shown) / shown.size) > 0.5:
+            notes.append(
+                f"The foreground covers {share:.0%} of the image, as if inverted. If the structure "
+                "is drawn dark on a light background, name its value, as in --class vessel=0."
+            )
+        notes += filter(None, [self._measuring.unknown_classes(classes)])
 
-        entry = Published(inputs=Fingerprint.of(case).whole, outputs={})
+        def masks() -> Iterator[ClassMask]:
+            for name, values in classes.items():
+                yield ClassMask(name, values[0], class_mask(labels, values), grid)
+
+        traced = [self._measuring.traced(own, notes) for own in masks()]
+        entry = _Entry(inputs=Fingerprint.of(case).whole, outputs={}, unit=grid.length_unit)
+        entry.dicom_fields = self._measuring.fields_of(case, image, notes)
         publisher = self._publisher(case.name, entry.inputs)
         workspace = publisher.open_workspace()
         try:
-            totals = write_traced(workspace, case.name, traced)
-            shown = class_mask(labels, {value for values in classes.values() for value in values})
+            entry.totals = write_traced(workspace, case.name, traced)
             pictures = radius_pictures(image, shown, traced, None)
             save_side_by_side(pictures, workspace / centreline_file(case.name, ".png"))
+            if plots := stenosis_plots(traced):
+                save_side_by_side(plots, workspace / profile_file(case.name, ".png"))
+            if self._measuring.mesh:
+                write_meshes(workspace / MESHES_FOLDER, case.name, masks())
             publisher.publish(entry, notes)
         finally:
             shutil.rmtree(workspace, ignore_errors=True)
@@ -140,7 +211,9 @@ class LabelTracing:
             for name in conditions
             if conditions[name] == "changed"
         ]
-        return TracedCase(case.name, totals, notes)
+        return TracedCase(
+            case.name, entry.totals, [*dict.fromkeys(notes)], entry.unit, 3 - image.is_plane
+        )
 
     def _publisher(self, name: str, inputs: str) -> Publisher:
         stem, entry_file = self._folder.stem(name), self._entry_file(name)
@@ -160,7 +233,9 @@ class LabelTracing:
         files = _files_of(name)
         if predicted := Published.read(self._folder.stem(name).with_suffix(".json")):
             predicted.outputs = {
-                file: predicted.outputs[file] for file in {*files} & {*predicted.outputs}
+                file: stamp
+                for file, stamp in predicted.outputs.items()
+                if file in (*files, profile_file(name)) or file.startswith(f"{MESHES_FOLDER}/")
             }
             if predicted.outputs:
                 return predicted

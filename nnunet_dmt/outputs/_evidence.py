@@ -1,5 +1,6 @@
 """The centrelines of a prediction, with the evidence that each branch rests on."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,22 +13,23 @@ from nnunet_dmt.inference import CaseResult, Segmentation
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.morphometry import Branch
 from nnunet_dmt.outputs._places import added_by
-from nnunet_dmt.reports import Evidence, TracedClass
+from nnunet_dmt.reports import ClassMask, Evidence, TracedClass
 
 _AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
 
 
-def trace_prediction(result: CaseResult, in_box: Segmentation, grid: Grid) -> list[TracedClass]:
+def class_masks(result: CaseResult, in_box: Segmentation, grid: Grid) -> Iterator[ClassMask]:
     """In the box, whose grid is even and is that of the likelihood and the edits."""
-    traced = []
     for name, values in result.scheme.classes.items():
         mask, value = class_mask(in_box.labels, values), result.values[values[0]]
-        own = TracedClass.of(name, value, mask, grid, result.placement.to_input)
-        bridges = added_by(edit for edit in in_box.edits if edit.class_name == name)
-        class_map, bridges = result.class_map(name), np.unique(bridges)
-        evidence = [_evidence(branch, class_map, bridges) for branch in own.graph.branches]
-        traced.append(replace(own, evidence=evidence))
-    return traced
+        yield ClassMask(name, value, mask, grid, result.placement.to_input)
+
+
+def with_evidence(traced: TracedClass, result: CaseResult, in_box: Segmentation) -> TracedClass:
+    bridges = np.unique(added_by(edit for edit in in_box.edits if edit.class_name == traced.name))
+    class_map = result.class_map(traced.name)
+    evidence = [_evidence(branch, class_map, bridges) for branch in traced.graph.branches]
+    return replace(traced, evidence=evidence)
 
 
 def _evidence(branch: Branch, class_map: ClassMap, bridges: Integers) -> Evidence:

@@ -59,7 +59,7 @@ def _shared_keys(edit: Edit, grid: Grid) -> JSONObject:
         "likelihood": round(edit.likelihood, 3),
         "chance": None if edit.chance is None else round(edit.chance, 3),
         "voxel_zyx": list(edit.voxel),
-        "world_ras": (grid.positions(edit.voxel).round(6) + 0.0).tolist(),
+        "world_ras": (grid.positions(edit.voxel).round(9) + 0.0).tolist(),
     }
 
 

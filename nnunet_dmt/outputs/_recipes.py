@@ -104,7 +104,15 @@ class Recipe:
         defaults = dict.fromkeys(model.classes, "defaults")
         choices: list[JSONObject] = [{}, {"reconnect": fitted}, {"reconnect": defaults}]
         for settings, edits in product(self._variants, choices):
-            rules = ("reconnect", "locked", "longest_bridges", "cells")
-            plain = {key: value for key, value in settings.items() if key not in rules}
+            others = (
+                "reconnect",
+                "locked",
+                "longest_bridges",
+                "cells",
+                "root",
+                "mesh",
+                "dicom_fields",
+            )
+            plain = {key: value for key, value in settings.items() if key not in others}
             yield plain | edits | {"speck_size": speck_size}
         yield from self._variants

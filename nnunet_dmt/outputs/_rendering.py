@@ -13,10 +13,10 @@ from nnunet_dmt.decoding import Edit, Signs, best_suspects, find_suspects
 from nnunet_dmt.images import Grid, Image, NoValidSegError, grid_of_labels, write_labels
 from nnunet_dmt.images.formats import listing
 from nnunet_dmt.inference import CaseResult, DecodingPlan, OutputLabels, Segmentation
-from nnunet_dmt.outputs._branch_table import write_traced
 from nnunet_dmt.outputs._claims import Job
-from nnunet_dmt.outputs._evidence import trace_prediction
-from nnunet_dmt.outputs._folder import RESULT
+from nnunet_dmt.outputs._evidence import class_masks, with_evidence
+from nnunet_dmt.outputs._folder import MESHES_FOLDER, RESULT
+from nnunet_dmt.outputs._measuring import write_traced
 from nnunet_dmt.outputs._places import edit_map, edit_records, mending_of, suspect_records
 from nnunet_dmt.outputs._request import OutputRequest
 from nnunet_dmt.outputs._store import save_result
@@ -30,6 +30,8 @@ from nnunet_dmt.reports import (
     edit_pictures,
     markups,
     radius_pictures,
+    stenosis_plots,
+    write_meshes,
 )
 
 _THREADED_VOXELS = 2**20
@@ -122,13 +124,23 @@ class Rendering:
                 record.pictures = component_pictures(
                     image, labels, checks.classes, checks.connectivity
                 )
+        measuring, notes = self.request.measuring, list[str]()
         if self.request.centrelines:
             with timed(self.timings, "centrelines"):
-                traced = trace_prediction(result, in_box, grid)
+                traced = [
+                    with_evidence(measuring.traced(own, notes), result, in_box)
+                    for own in class_masks(result, in_box, grid)
+                ]
                 record.centrelines = write_traced(folder, case.name, traced)
                 if self.request.pictures:
                     shown = labels != result.values[0]
                     record.centreline_pictures = radius_pictures(image, shown, traced, image)
+                    record.stenosis_pictures = stenosis_plots(traced)
+        if measuring.mesh:
+            with timed(self.timings, "meshes"):
+                write_meshes(folder / MESHES_FOLDER, case.name, class_masks(result, in_box, grid))
+        record.dicom_fields = measuring.fields_of(case, image, notes)
+        record.warnings += dict.fromkeys(notes)
         return record, grid
 
     def _cells(self, result: CaseResult, record: PredictedCase) -> None:

@@ -2,26 +2,32 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.bundles import Bundle
 from nnunet_dmt.cases import Case, is_prediction_report
-from nnunet_dmt.outputs._branch_table import BranchTable
 from nnunet_dmt.outputs._entries import input_stamp, with_corrections_noted
 from nnunet_dmt.outputs._folder import BRANCHES, OutputFolder
+from nnunet_dmt.outputs._joint_tables import JointTable
 from nnunet_dmt.outputs._ledger import Ledger
 from nnunet_dmt.outputs._rules import Standing, action_for
 from nnunet_dmt.quality import Checks, model_notices
 from nnunet_dmt.reports import (
+    BRANCHES_FILE,
+    MEASUREMENTS_FILE,
     CaseRecord,
     ModelFacts,
     PredictedCase,
     PredictionReport,
     SkippedInput,
     counted,
+    measurement_rows,
     read_branch_rows,
+    write_branch_rows,
+    write_measurements,
     write_report,
 )
 
@@ -103,11 +109,7 @@ def write_folder_report(
             f"This folder also holds {counted(gathered.stale, 'cases')} from another model or "
             "other settings, which this report leaves out."
         )
-    table = BranchTable(ledger.folder, ledger.folder.state)
-    if ledger.recipe.settings.get("centrelines"):
-        notices += table.write(row for case in predicted for row in _branches(ledger.folder, case))
-    else:
-        table.remove()
+    notices += _write_tables(ledger, predicted)
     training = bundle.manifest.training
     report = PredictionReport(
         model=ModelFacts(
@@ -128,6 +130,34 @@ def write_folder_report(
         ],
     )
     return write_report(ledger.folder.path, "report", report)
+
+
+def _write_tables(ledger: Ledger, cases: Sequence[PredictedCase]) -> list[str]:
+    """Returns notices."""
+    folder = ledger.folder
+    branches, measurements = (
+        JointTable(folder, name, folder.state) for name in (BRANCHES_FILE, MEASUREMENTS_FILE)
+    )
+    if not ledger.recipe.settings.get("centrelines"):
+        branches.remove()
+        measurements.remove()
+        return []
+    rows = [
+        row
+        for case in cases
+        for row in measurement_rows(
+            case.case, case.length_unit, case.centrelines or {}, case.dicom_fields
+        )
+    ]
+    by_branch = (row for case in cases for row in _branches(folder, case))
+    notices = branches.write(partial(write_branch_rows, by_branch))
+    notices += measurements.write(partial(write_measurements, rows))
+    if older := len({row["case"] for row in rows if row["volume"] is None}):
+        notices.append(
+            f"The centrelines of {counted(older, 'cases')} are by release 0.2, whose method was "
+            "less true. Measure their masks with `dmt-cli centrelines` before you pool them."
+        )
+    return notices
 
 
 def _branches(folder: OutputFolder, case: PredictedCase) -> Iterator[dict[str, str]]:

@@ -1,11 +1,13 @@
 """What is to be made of each case. It holds no model, so it can be sent to other machines."""
 
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, field
 
+from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.cases import CELLS_FOLDER, UNEDITED_FOLDER, Case, output_name
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.outputs._folder import CENTRELINES_FOLDER, MARKUPS_FOLDER
+from nnunet_dmt.outputs._folder import MARKUPS_FOLDER
+from nnunet_dmt.outputs._measuring import Measuring, centreline_file
 from nnunet_dmt.quality import Checks
 from nnunet_dmt.reports import CENTRELINE_ENDINGS
 
@@ -22,6 +24,13 @@ class OutputRequest:
     pictures: bool = True
     suspects: bool = True
     centrelines: bool = False
+    measuring: Measuring = field(default_factory=Measuring)
+
+    def __post_init__(self) -> None:
+        if self.measuring.roots and not self.centrelines:
+            raise DMTError("--root has no effect without --centrelines. Add that.")
+        if unknown := self.measuring.unknown_classes(self.checks.classes):
+            raise DMTError(unknown)
 
     @property
     def settings(self) -> JSONObject:
@@ -33,6 +42,7 @@ class OutputRequest:
             "pictures": self.pictures,
             "suspects": self.suspects,
             **({"centrelines": True} if self.centrelines else {}),
+            **self.measuring.settings,
             "connectivity": self.checks.connectivity,
             "speck_size": self.checks.speck_size,
         }
@@ -49,7 +59,3 @@ class OutputRequest:
         for ending in CENTRELINE_ENDINGS if self.centrelines else ():
             names[ending] = centreline_file(case.name, ending)
         return names
-
-
-def centreline_file(name: str, ending: str) -> str:
-    return f"{CENTRELINES_FOLDER}/{name}{ending}"

@@ -3,7 +3,7 @@
 from typing import Literal
 
 FileKind = Literal["segmentation", "companion", "table", "report"]
-"""Companions are a case's other files. The table is `branches.csv`."""
+"""Companions are a case's other files. The tables are `branches.csv` and `measurements.csv`."""
 
 Standing = Literal["absent", "ours", "outdated", "edited", "foreign"]
 """Ours is as we wrote it, and so is outdated, but for another input, perhaps another patient."""

@@ -2,16 +2,18 @@
 
 from nnunet_dmt.reports._branches import (
     BRANCHES_FILE,
-    Evidence,
-    TracedClass,
-    radius_pictures,
+    MEASUREMENTS_FILE,
+    measurement_rows,
+    profile_table,
     read_branch_rows,
     write_branch_rows,
+    write_measurements,
 )
 from nnunet_dmt.reports._cells import cell_error_pictures, cell_pictures, cell_table
 from nnunet_dmt.reports._curves import CENTRELINE_ENDINGS, write_centrelines
 from nnunet_dmt.reports._files import report_as_json, write_report
 from nnunet_dmt.reports._inspection import draw_inspection, structure_codes
+from nnunet_dmt.reports._meshes import write_meshes
 from nnunet_dmt.reports._pictures import (
     EditMap,
     component_pictures,
@@ -20,6 +22,7 @@ from nnunet_dmt.reports._pictures import (
     save_side_by_side,
 )
 from nnunet_dmt.reports._places import close_ups, markups
+from nnunet_dmt.reports._radius_pictures import radius_pictures, stenosis_plots
 from nnunet_dmt.reports._records import (
     CaseRecord,
     CellFacts,
@@ -45,16 +48,19 @@ from nnunet_dmt.reports._records import (
     Suspect,
     UnfinishedCase,
 )
-from nnunet_dmt.reports._wording import counted, feature_names, millimetres, show, span
+from nnunet_dmt.reports._traced import ClassMask, Evidence, TracedClass
+from nnunet_dmt.reports._wording import counted, feature_names, millimetres, show, show_size, span
 
 __all__ = [
     "BRANCHES_FILE",
     "CENTRELINE_ENDINGS",
+    "MEASUREMENTS_FILE",
     "CaseRecord",
     "CellFacts",
     "CellScores",
     "CentrelineTotals",
     "ClassCounts",
+    "ClassMask",
     "ClassScores",
     "Comparison",
     "Difference",
@@ -87,15 +93,21 @@ __all__ = [
     "error_pictures",
     "feature_names",
     "markups",
+    "measurement_rows",
     "millimetres",
+    "profile_table",
     "radius_pictures",
     "read_branch_rows",
     "report_as_json",
     "save_side_by_side",
     "show",
+    "show_size",
     "span",
+    "stenosis_plots",
     "structure_codes",
     "write_branch_rows",
     "write_centrelines",
+    "write_measurements",
+    "write_meshes",
     "write_report",
 ]

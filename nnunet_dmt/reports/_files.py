@@ -42,6 +42,7 @@ def _table(report: Report) -> str:
                 if totals := (case.centrelines or {}).get(name):
                     row |= totals.model_dump(include={"length", "branches", "ends"})
                     row["unit"] = case.length_unit
+                row |= case.dicom_fields or {}
                 if case.cells:
                     row["cells"] = case.cells.count
                 if case.edits is not None:

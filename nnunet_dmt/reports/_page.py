@@ -17,7 +17,7 @@ from nnunet_dmt.reports._records import (
     ScoredCase,
     UnfinishedCase,
 )
-from nnunet_dmt.reports._wording import TITLES, feature_names, millimetres, show
+from nnunet_dmt.reports._wording import TITLES, feature_names, millimetres, show, show_size
 
 _URGENCY = {"failed": 0, "flagged": 1, "ok": 2}
 
@@ -73,7 +73,7 @@ def render_page(report: Report) -> str:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"show": show, "millimetres": millimetres}
+    environment.filters |= {"show": show, "millimetres": millimetres, "size": show_size}
     template = files(__package__).joinpath("_page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         report=report,

@@ -167,7 +167,8 @@ def save_side_by_side(pictures: Sequence[Picture], path: Path) -> None:
         pixels = Pillow.open(io.BytesIO(base64.b64decode(each.url.partition(",")[2])))
         page.paste(pixels.resize((each.width, each.height)), (left, _CAPTION_HEIGHT))
         left += each.width
-    ImageDraw.Draw(page).text((4, 3), pictures[0].caption if pictures else "Empty.", font_size=14)
+    caption = pictures[0].caption if pictures else "Empty."  # Pillow's own font has no µ.
+    ImageDraw.Draw(page).text((4, 3), caption.replace("µ", "u"), font_size=14)
     with atomic_file(path) as partial:
         page.save(partial, "png")
 

@@ -41,7 +41,7 @@ def markups(
 def _points(name: str, grid: Grid, places: Sequence[Suspect | EditRecord]) -> JSONObject:
     """They lie where Slicer shows the image, which need not be at `world_ras`."""
     voxels = np.array([place.voxel_zyx for place in places], int).reshape(-1, 3)
-    in_lps = (grid.positions(voxels, in_viewer=True) * (-1, -1, 1)).round(6) + 0.0
+    in_lps = (grid.positions(voxels, in_viewer=True) * (-1, -1, 1)).round(9) + 0.0
     points = [
         {
             "label": f"{number} {place.kind}",

@@ -104,6 +104,16 @@ class CentrelineTotals(Record):
     junctions: int
     components: int = about("Without specks.")
     loops: int = about("Without those around pinholes.")
+    volume: float | None = about(
+        "Of the mask; in a plane, its area. Null from release 0.2.", default=None
+    )
+    length_density: float | None = about(
+        "Length over the whole image's volume or area.", default=None
+    )
+    mean_radius: float | None = about("Weighted by length.", default=None)
+    worst_stenosis: float | None = about(
+        "In per cent, of the branches that can be graded.", default=None
+    )
 
 
 class CellFacts(Record):
@@ -183,6 +193,7 @@ class PredictedCase(Measurements, _Case):
     mending: dict[str, Mending] | None = if_any("By reconnected class.")
     signs: dict[str, Signs] | None = if_any("By class, what the risk is worked out from.")
     centrelines: dict[str, CentrelineTotals] | None = if_any("By class, with --centrelines.")
+    dicom_fields: dict[str, str] | None = if_any("Those that --dicom-field asked for.")
     cells: CellFacts | None = if_any("If they were parted.")
     risk: float | None = about(
         "From 0 to 1; high for images unlike those of validation.", default=None
@@ -193,6 +204,7 @@ class PredictedCase(Measurements, _Case):
     edit_pictures: Pictures = None
     edit_close_ups: Pictures = None
     centreline_pictures: Pictures = None
+    stenosis_pictures: Pictures = None
     cell_pictures: Pictures = None
 
 

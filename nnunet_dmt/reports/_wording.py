@@ -50,7 +50,26 @@ def span(low: int, high: int | None) -> str:
 
 
 def millimetres(spacing: Sequence[float]) -> str:
-    return " × ".join(f"{step:.3g}" for step in spacing) + " mm"
+    factor, unit = _suited_unit(max(spacing))
+    return " × ".join(f"{factor * step:.3g}" for step in spacing) + f" {unit}"
+
+
+def show_size(value: float | None, unit: str, power: int = 1, digits: int = 3) -> str:
+    """A length, or with `power` an area or volume, that is given in mm or voxels; with its unit."""
+    if value is None:
+        return "–"
+    factor = 1
+    if unit == "mm":
+        factor, unit = _suited_unit(value ** (1 / power))
+        unit += ("", "²", "³")[power - 1]
+    value *= factor**power
+    return f"{value:,.0f} {unit}" if value >= 10**digits - 0.5 else f"{value:.{digits}g} {unit}"
+
+
+def _suited_unit(length: float) -> tuple[int, str]:
+    if not length or length >= 0.1:
+        return 1, "mm"
+    return (10**3, "µm") if length * 10**3 >= 0.1 else (10**6, "nm")
 
 
 def show(value: Any) -> str:
@@ -58,6 +77,8 @@ def show(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(show, value))
     if isinstance(value, float):
+        if 0 < abs(value) < 0.001:
+            return f"{value:.2g}"
         return f"{value:.3f}" if abs(value) < 1 else f"{value:.2f}".rstrip("0").rstrip(".")
     if isinstance(value, bool):
         return "yes" if value else "no"

@@ -6,9 +6,10 @@ from scipy import ndimage
 
 import drawn_tubes as drawn
 from nnunet_dmt import DMTError, betti_numbers, centrelines
-from nnunet_dmt.metrics import ConnectivityScorer, Graph, _branches
+from nnunet_dmt.metrics import ConnectivityScorer, Graph
 from nnunet_dmt.metrics._branches import filled
 from nnunet_dmt.metrics._skeleton import skeleton_points
+from nnunet_dmt.morphometry import _tracing
 
 STRAIGHT = [drawn.line((0, 0, 0), (0, 0, 120))]
 SHAPES = {
@@ -164,11 +165,15 @@ def test_the_skeletons_graph_has_its_components_and_loops(seed, shape, share):
         assert 0 < branch.least_radius <= branch.radius * (1 + 1e-9)
 
 
-def test_a_sponge_of_crowded_junctions_ends_and_keeps_its_loops(monkeypatch):
+def test_a_sponge_of_crowded_junctions_keeps_its_loops(monkeypatch):
     field = ndimage.gaussian_filter(np.random.default_rng(0).random((10, 60, 60)), (0.6, 2, 2))
     mask = field < np.quantile(field, 0.55)
     merged = centrelines(mask, (5, 1, 1))
-    monkeypatch.setattr(_branches, "_merge_junctions", lambda *_: None)
+
+    def unmerged(skeleton, *_):
+        return {branch: (path[0], path[-1]) for branch, path in skeleton.graph.paths.items()}
+
+    monkeypatch.setattr(_tracing, "merge_junctions", unmerged)
     plain = centrelines(mask, (5, 1, 1))
     assert len(merged.nodes) < len(plain.nodes)
     assert (merged.components, merged.loops) == (plain.components, plain.loops)

@@ -17,7 +17,7 @@ def trace(labels, output, classes=None, overwrite=False):
     """All that the user is told, and the case, class and length of the table's rows."""
     tracing = LabelTracing(labels, OutputFolder(output, overwrite), classes, ReadOptions())
     notes = [note for case in tracing.cases for note in tracing.trace(case).notes]
-    told = " ".join(notes + tracing.write_table())
+    told = " ".join(notes + tracing.write_tables())
     rows = csv.DictReader((output / "branches.csv").read_text().splitlines())
     return told, [(r["case"], r["class"], round(float(r["length"]))) for r in rows if "case" in r]
 
@@ -87,9 +87,11 @@ def test_a_table_that_has_gained_a_column_keeps_its_case(label, output, separato
     text = "\n".join(lines).replace(",", separator)
     table.write_text(text.replace(".", ",") if separator == ";" else text, "utf-8-sig")
     for copy in () if has_entry else output.glob(".dmt/traced/*.*[ns]"):
-        copy.unlink() if copy.name != "branches.digests" else None
+        copy.unlink() if copy.suffix != ".digests" else None
     other = save_nifti(label.with_name("b.nii"), bars(40), np.eye(4))
-    assert trace(other, output) == ("", [*ROWS, ("b", "foreground", 40)])
+    told, rows = trace(other, output)
+    assert rows == [*ROWS, ("b", "foreground", 40)]
+    assert told == "" if has_entry else "not in measurements.csv" in told
 
 
 def test_a_copy_of_a_table_does_not_count_twice(label, output):
@@ -108,7 +110,7 @@ def test_a_folder_of_release_0_2_is_taken_over_and_loses_no_edit(tmp_path):
     assert ("a.swc" in told, "branches.csv" in told) == (True, False)
     assert (output / "centrelines/a.swc").read_text() == "edited"
     assert {case for case, _, _ in rows} == {"a", "b"}
-    assert (output / "branches.csv").read_text().startswith(f"{released[0]},unit\n")
+    assert (output / "branches.csv").read_text().startswith(f"{released[0]},unit,")
 
 
 def test_corrected_predictions_are_measured_in_their_own_folder(tmp_path):

@@ -95,10 +95,12 @@ def test_morphio_reads_the_tree(folder):
     tree = morphio.Morphology(folder / "centrelines/=fork.swc", warning_handler=quiet)
     (trunk,) = tree.root_sections
     assert len(trunk.children) == 2
-    assert_are_the_nodes([own.points[at] for own in tree.sections for at in (0, -1)])
-    assert_allclose(tree.diameters, 4, rtol=0.15)
+    in_millimetres = np.array([own.points[at] for own in tree.sections for at in (0, -1)]) / 1000
+    origin = drawn.draw(CURVES, 2, SPACING)[1][::-1]
+    assert_are_the_nodes(TURN.apply(in_millimetres + origin) + SHIFT)
+    assert_allclose(tree.diameters, 4000, rtol=0.15)
     (ring,) = morphio.Morphology(folder / "centrelines/ring.swc", warning_handler=quiet).sections
-    assert drawn.length_of(ring.points) == pytest.approx(40 * np.pi, rel=0.03)
+    assert drawn.length_of(ring.points) == pytest.approx(40_000 * np.pi, rel=0.03)
 
 
 def test_slicers_curves_are_in_lps(folder):

@@ -16,7 +16,7 @@ MAX_SAMPLES = 5_000_000
 _COLUMNS = 7
 _FARTHEST = 1e12
 _OFFSET = re.compile(r"#\s*OFFSET\s+(\S+)\s+(\S+)\s+(\S+)")  # Of Janelia's Horta.
-# As SNT writes them, and the last as we do.
+# As SNT and we write them; the last as release 0.2 did.
 _VOXEL_SIZE = re.compile(r"voxel separation \(x,y,z\):([^,\n]+),([^,\n]+),([^,\n]+)", re.I)
 _UNIT = re.compile(r"all positions and radii in (\S+)", re.I)
 _IN_RAS = re.compile(r"parent\. RAS ")
@@ -29,7 +29,7 @@ class Swc(NamedTuple):
         points: Rows of (x, y, z).
         parents: Rows of `points`; a root has its own.
         voxel_size: Along x, y and z, in the file's unit, if its header gives that.
-        unit: As its header spells it, or "ras" for our own centrelines.
+        unit: As its header spells it, or "ras" for the centrelines of release 0.2.
         orphans: How many samples name a parent that is not there. They count as roots.
     """
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from functools import wraps
+from functools import update_wrapper
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -92,10 +92,11 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         if self.save_every == _STOCK_SAVE_EVERY:
             self.save_every = Schedule().save_every
 
-    @wraps(__init__, assigned=())  # The class's signature is read from it.
     def __new__(cls, *_: Any, **__: Any) -> Self:
         trainer: Self = object.__new__(with_hooks(cls))
         return trainer
+
+    update_wrapper(__new__, __init__, ())  # The class's signature is read from it.
 
     def _note(self, message: str) -> None:
         self.print_to_log_file(f"DMT: {message}")

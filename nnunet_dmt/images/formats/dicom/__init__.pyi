@@ -1,3 +1,4 @@
+from ._fields import field_keywords, read_fields
 from ._frames import SEGMENTATIONS, without_warnings
 from ._read import cut_fractions, read_series
 from ._references import Reference, reference_of
@@ -8,7 +9,9 @@ __all__ = [
     "SEGMENTATIONS",
     "Reference",
     "cut_fractions",
+    "field_keywords",
     "is_structure_set",
+    "read_fields",
     "read_series",
     "read_structure_set",
     "reference_of",

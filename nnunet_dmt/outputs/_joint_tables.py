@@ -1,44 +1,24 @@
-"""The output folder's `branches.csv`.
+"""The output folder's tables of all cases: `branches.csv` and `measurements.csv`.
 
-It is joined from our own copies of the cases' tables, since users may edit or move theirs.
+They are joined from our own copies of the cases' rows, since users may edit or move theirs.
 """
 
 import os
-import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from nnunet_dmt._support.atomic import atomic_file, digest_of_file, write_text
-from nnunet_dmt.outputs._folder import BRANCHES, CENTRELINES_FOLDER, OutputFolder
-from nnunet_dmt.outputs._request import centreline_file
+from nnunet_dmt.outputs._folder import OutputFolder
 from nnunet_dmt.outputs._rules import Standing, action_for
-from nnunet_dmt.reports import (
-    BRANCHES_FILE,
-    CentrelineTotals,
-    TracedClass,
-    write_branch_rows,
-    write_centrelines,
-)
-
-_OWN_DIGESTS = "branches.digests"
 
 
-def write_traced(
-    workspace: Path, case: str, classes: Sequence[TracedClass]
-) -> dict[str, CentrelineTotals]:
-    """A case's centrelines, and the copy of their table. Returns the totals by class."""
-    write_centrelines(workspace / CENTRELINES_FOLDER, case, classes)
-    shutil.copyfile(workspace / centreline_file(case, ".csv"), workspace / BRANCHES)
-    return {traced.name: traced.totals() for traced in classes}
-
-
-class BranchTable:
+class JointTable:
     """As one command sees it. `memory` is the folder in which that notes what it wrote."""
 
-    def __init__(self, folder: OutputFolder, memory: Path) -> None:
-        self._folder, self._digests = folder, memory / _OWN_DIGESTS
-        self.path = folder.path / BRANCHES_FILE
+    def __init__(self, folder: OutputFolder, name: str, memory: Path) -> None:
+        self._folder, self.path = folder, folder.path / name
+        self._digests = memory / f"{self.path.stem}.digests"
 
     def own_digest(self) -> str | None:
         """The file's, if it is as this command wrote it."""
@@ -51,7 +31,7 @@ class BranchTable:
         """For a file that holds nothing of a user's."""
         write_text(self._digests, digest_of_file(self.path))
 
-    def write(self, rows: Iterable[Mapping[str, str]]) -> list[str]:
+    def write(self, fill: Callable[[Path], None]) -> list[str]:
         """Returns a notice if someone else's file is in the way."""
         own = self.own_digest()
         standing: Standing = (
@@ -63,7 +43,7 @@ class BranchTable:
                 "describe these results. Move it away and run again, or use --overwrite."
             ]
         with atomic_file(self.path) as partial:
-            write_branch_rows(rows, partial)
+            fill(partial)
             # Both are ours, in case the run dies before the new one is in place.
             write_text(self._digests, f"{own or ''} {digest_of_file(partial)}")
         return []
