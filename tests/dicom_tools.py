@@ -75,11 +75,18 @@ class Orthanc:
         self._address = f"http://127.0.0.1:{port}"
         self._opener = build_opener(ProxyHandler({}))
 
-    def ask(self, route, body=None):
+    def ask(self, route, body=None, method=None):
         """The JSON answer of the REST interface: to a GET, or to a POST of `body`."""
-        request = Request(self._address + route, body, {"Content-Type": "application/dicom"})
+        request = Request(
+            self._address + route, body, {"Content-Type": "application/dicom"}, method=method
+        )
         with self._opener.open(request, timeout=60) as answer:
             return json.load(answer)
+
+    def dicomweb(self):
+        if "dicom-web" not in self.ask("/plugins"):
+            pytest.skip("Orthanc's DICOMweb plugin is absent")
+        return f"{self._address}/dicom-web"
 
     def accepts(self, path):
         try:
@@ -90,8 +97,8 @@ class Orthanc:
 
 
 @contextmanager
-def running_orthanc(folder):
-    """An empty archive in `folder`, without a DICOM port, that refuses all but loopback clients."""
+def running_orthanc(folder, dicom_port=None):
+    """An empty archive in `folder`. Its REST interface refuses all but loopback clients."""
     port = free_port()
     settings = {
         "StorageDirectory": str(folder),
@@ -99,7 +106,11 @@ def running_orthanc(folder):
         "HttpPort": port,
         "RemoteAccessAllowed": False,
         "AuthenticationEnabled": False,
-        "DicomServerEnabled": False,
+        "DicomServerEnabled": dicom_port is not None,
+        "DicomPort": dicom_port or 0,
+        "DicomAet": "ARCHIVE",
+        "DicomCheckCalledAet": True,
+        "Plugins": [str(file) for file in Path("/usr/share/orthanc/plugins").glob("*DicomWeb.so")],
     }
     (folder / "orthanc.json").write_text(json.dumps(settings))
     log, archive = folder / "orthanc.log", Orthanc(port)

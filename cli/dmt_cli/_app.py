@@ -27,7 +27,8 @@ app = typer.Typer(
 
 # In the order of the work. Command `name` is the function `name` in the module `_name`.
 COMMANDS = (
-    "demo convert plan train tune fit export predict evaluate centrelines betti inspect doctor"
+    "demo convert plan train tune fit export predict review send evaluate centrelines betti "
+    "inspect doctor"
 )
 
 for name in COMMANDS.split():

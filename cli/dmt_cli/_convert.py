@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -124,6 +124,14 @@ def convert(
             "mha or png.",
         ),
     ] = None,
+    series: Annotated[
+        Path | None,
+        typer.Option(metavar="SCAN", help="Write a mask as a DICOM SEG on this series."),
+    ] = None,
+    made: Annotated[
+        Literal["automatic", "semiautomatic", "manual"] | None,
+        typer.Option(help="How that SEG says it was made; else semiautomatic."),
+    ] = None,
     channel: Channel = None,
     axes: Axes = None,
     spacing: Spacing = None,
@@ -148,10 +156,27 @@ def convert(
     dmt-cli convert cases.csv --dataset 2 --dry-run
     dmt-cli convert scan.nii.gz scan.tif
     dmt-cli convert dicom/ volumes/ --to nifti
+    dmt-cli convert mask.nii.gz mask.dcm --series dicom/ --labels aorta=1
     """
     options = read_options(
         channel, axes, spacing, stack, threshold, nan, use_image_grid, swc, least_radius
     )
+    if series or made:
+        if series is None or labels is None or dataset or to or dry_run or invert:
+            raise typer.BadParameter(
+                "a SEG is made with: MASK SEG.dcm --series SCAN [--labels ...]"
+            )
+        from nnunet_dmt.datasets import convert_to_seg
+        from nnunet_dmt.images import Provenance
+
+        how: Any = (made or "semiautomatic").upper()
+        named = _parse_classes(classes or [])
+        for note in convert_to_seg(
+            images, series, labels, named, Provenance(algorithm=how), options, overwrite
+        ):
+            warn(note)
+        out.print(f"Wrote {labels}")
+        return
     if dataset is None:
         values = (name, classes, ignore, priority, label_suffix, channel_names, test, test_cases)
         flags = (

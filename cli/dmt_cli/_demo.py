@@ -1,5 +1,6 @@
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -50,6 +51,7 @@ def demo(
         baseline = f"--baseline predictions/{UNEDITED_FOLDER}"
         out.print(_run(folder, f"evaluate predictions new_labels {baseline}"), end="")
     out.print(f"Report: {(folder / 'predictions' / 'report.html').resolve()}")
+    out.print(f"Next: dmt-cli review {shlex.quote(str(folder / 'predictions'))}")
 
 
 def _start_afresh(folder: Path) -> None:

@@ -32,7 +32,7 @@ from nnunet_dmt.outputs import (
     Measuring,
     OutputFolder,
     OutputRequest,
-    Recipe,
+    Setup,
     gather,
     require_room_for_report,
     write_folder_report,
@@ -79,7 +79,7 @@ class Batch:
             )
         require_room_for_report(self._folder)
         self.bundle, self.source, self.output, self.request = engine.bundle, source, output, request
-        self._engine, self._recipe = engine, Recipe(engine.bundle, engine.settings, request)
+        self._engine, self._setup = engine, Setup(engine.bundle, engine.settings, request, source)
         self._start, self._seconds = time.perf_counter(), Counter[str]()
 
     @property
@@ -88,7 +88,7 @@ class Batch:
 
     @cached_property
     def ledger(self) -> Ledger:
-        return Ledger(self._folder, self._recipe)
+        return Ledger(self._folder, self._setup.recipe)
 
     def require_engine(self) -> None:
         """Raise a `DeviceError` if a pool is known to be lost, even while it is idle."""
@@ -121,6 +121,8 @@ class Batch:
         names = [name for case in everything for name in self.request.outputs(case).values()]
         self._folder.protect(everything, [*REPORT_FILES, *names])
         queue = CaseQueue(self.request, self.ledger, cases)
+        with suppress(OSError):  # So that a review can begin before the first report.
+            self._setup.save(self._folder, replacing=False)
         if isinstance(self._engine, Predictor):
             outcomes = run_locally(queue, CaseWorker(self._engine.pipeline, self.request), on_tile)
         else:
@@ -137,8 +139,7 @@ class Batch:
     ) -> JSONObject:
         with self.ledger.folder.summing_up():
             return write_folder_report(
-                self.bundle,
-                self.request.checks,
+                self._setup,
                 self.ledger,
                 gather(self.ledger, contents.cases, pictured, of_inbox),
                 skipped=[self.skipped_record(skip) for skip in contents.skipped],

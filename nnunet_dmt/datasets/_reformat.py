@@ -3,24 +3,30 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.types import GivenClasses
 from nnunet_dmt.cases import (
     DEFAULTS,
     Case,
+    Legend,
     Skipped,
     find_cases,
     find_contents,
+    labels_on,
     only_case,
     output_name,
     read_case,
     read_labels,
+    share_scale,
     unheeded,
 )
 from nnunet_dmt.images import (
     Image,
+    Provenance,
     ReadOptions,
     compact,
     distinct_values,
@@ -28,8 +34,9 @@ from nnunet_dmt.images import (
     whole_labels,
     writable_ending,
     write_image,
+    write_labels,
 )
-from nnunet_dmt.images.formats import ENDINGS
+from nnunet_dmt.images.formats import ENDINGS, ending_of, listing
 
 
 def convert_file(
@@ -66,6 +73,45 @@ def convert_folder(
             yield target, fault
 
 
+def convert_to_seg(
+    mask: Path,
+    series: Path,
+    target: Path,
+    classes: GivenClasses,
+    provenance: Provenance,
+    options: ReadOptions,
+    overwrite: bool,
+) -> list[str]:
+    """Write a mask as a DICOM SEG on its scan. Returns notes."""
+    if ending_of(target) != ".dcm":
+        raise DMTError(f"--series makes a DICOM SEG. End the name {target} in .dcm.")
+    scan, masked = only_case(series, ReadOptions()), only_case(mask, options)
+    _require_free(target, {file.resolve() for file in (*scan.inputs, *masked.inputs)}, overwrite)
+    image = read_case(scan)
+    labels = labels_on(image, masked, options)
+    scale = share_scale([Legend.of(labels)], classes or None)
+    values = scale.translated(0, labels.array[0])
+    named: Any = {
+        name: own for name, own in (scale.classes or classes).items() if name != "background"
+    }
+    known = {value for own in named.values() for value in np.atleast_1d(own).tolist()}
+    if named and (unnamed := sorted(set(distinct_values(values)) - known - {0})):
+        raise DMTError(
+            f"{mask} also holds the values {listing([*map(str, unnamed)])}. Name them in --labels."
+        )
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if masked.is_one_dicom_file:
+        provenance = provenance._replace(predecessor=masked.files[0])
+    return [*labels.notes, *scale.notes, *write_labels(values, image, target, named, provenance)]
+
+
+def _require_free(target: Path, inputs: set[Path], overwrite: bool) -> None:
+    if target.resolve() in inputs:
+        raise DMTError(f"{target} is an input. Choose another name for the output.")
+    if target.exists() and not overwrite:
+        raise DMTError(f"{target} exists. Choose another name, or replace it with --overwrite.")
+
+
 def _convert(
     case: Case,
     target: Path,
@@ -74,11 +120,12 @@ def _convert(
     inputs: set[Path],
     numbers: dict[frozenset[str], int],
 ) -> Image:
+    if ending_of(target) == ".dcm":
+        raise DMTError(
+            f"{target} cannot be written. To make a mask a SEG, give its scan with --series."
+        )
     kind = ENDINGS[writable_ending(target)][0]
-    if target.resolve() in inputs:
-        raise DMTError(f"{target} is an input. Choose another name for the output.")
-    if target.exists() and not overwrite:
-        raise DMTError(f"{target} exists. Choose another name, or replace it with --overwrite.")
+    _require_free(target, inputs, overwrite)
     if options.threshold is None:
         image = read_case(replace(case, notes=()), options)
     else:

@@ -2,8 +2,8 @@
 
 from nnunet_dmt.decoding._cells import Cells, CellSearch, cells
 from nnunet_dmt.decoding._chances import DEFAULT_WEIGHTS, Examples, Subject, learn_weights
-from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, OWN, TAKEN, ClassMap
-from nnunet_dmt.decoding._decoding import LOOP_COST, Decoding, Parting, default_decoding
+from nnunet_dmt.decoding._class_map import DECODING_REACH, FREE, OWN, TAKEN, ClassMap, grouped
+from nnunet_dmt.decoding._decoding import LOOP_COST, Decoding, Parting, default_decoding, too_small
 from nnunet_dmt.decoding._edits import (
     MOST_SUSPECTS,
     NO_VOXELS,
@@ -57,7 +57,9 @@ __all__ = [
     "default_decoding",
     "find_suspects",
     "form_of",
+    "grouped",
     "in_order_of_application",
     "learn_weights",
     "reconnect",
+    "too_small",
 ]

@@ -25,6 +25,7 @@ from nnunet_dmt.images._segments import SegmentCanvas, segment_key
 from nnunet_dmt.images._uneven import even_grid, on_even_grid, on_source_slices, source_slice_at
 from nnunet_dmt.images._write import (
     NoValidSegError,
+    Provenance,
     grid_in_viewers,
     grid_of_labels,
     writable_ending,
@@ -40,6 +41,7 @@ __all__ = [
     "Image",
     "Naming",
     "NoValidSegError",
+    "Provenance",
     "ReadOptions",
     "SegmentCanvas",
     "Spacing",

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,15 @@ _WRITABLE = [ending for ending, (_, output) in ENDINGS.items() if ending == outp
 _PLACING = ("nifti", "itk")  # These formats give every image an orientation.
 
 
+class Provenance(NamedTuple):
+    """How a DICOM SEG came about. `title` is what a PACS calls it."""
+
+    title: str = "segmentation"
+    algorithm: Literal["AUTOMATIC", "SEMIAUTOMATIC", "MANUAL"] = "AUTOMATIC"
+    creator: str = ""
+    predecessor: Path | None = None  # The SEG that it supersedes.
+
+
 class NoValidSegError(DMTError):
     """The image allows no valid DICOM SEG. Its labels can still be written in another format."""
 
@@ -36,12 +45,11 @@ def write_labels(
     like: Image,
     path: Path | str,
     classes: SegmentValues | None = None,
-    title: str = "segmentation",
+    provenance: Provenance | None = None,
 ) -> list[str]:
     """Write (Z, Y, X) labels on the grid of `like`, in the format that the ending names.
 
-    `classes` gives the label values of each name, for the segments of a DICOM SEG, and `title` is
-    what a PACS calls that.
+    `classes` gives the label values of each name, for the segments of a DICOM SEG.
     Returns what the format could not keep as it was, in sentences for the user.
     """
     path = Path(path)
@@ -55,7 +63,7 @@ def write_labels(
         from nnunet_dmt.images.formats.dicom import write_segmentation
 
         with atomic_file(path) as partial:
-            return write_segmentation(image, partial, classes or {}, title)
+            return write_segmentation(image, partial, classes or {}, provenance or Provenance())
     return _write(image, path)
 
 

@@ -8,6 +8,7 @@ from nnunet_dmt.inference._pipeline import Pipeline, Prepared, naming
 from nnunet_dmt.inference._placement import Placement
 from nnunet_dmt.inference._predictor import Predictor
 from nnunet_dmt.inference._resampling import Resampler
+from nnunet_dmt.inference._reviewing import Verdict, all_edits, beside, reviewed, with_edits_kept
 from nnunet_dmt.inference._setups import Compared, compare_setups
 from nnunet_dmt.inference._view import ModelView
 
@@ -24,7 +25,12 @@ __all__ = [
     "Resampler",
     "ResultMaker",
     "Segmentation",
+    "Verdict",
+    "all_edits",
+    "beside",
     "compare_setups",
     "diagnose_prediction",
     "naming",
+    "reviewed",
+    "with_edits_kept",
 ]

@@ -27,7 +27,7 @@ OutputLabels = NDArray[np.integer[Any]]
 
 
 class Segmentation(NamedTuple):
-    """In the box. `unedited` is what nnU-Net gives, if any class is decoded."""
+    """In the box. `unedited` is what nnU-Net gives, if any class is decoded or edited."""
 
     labels: Labels
     unedited: Labels | None
@@ -132,11 +132,11 @@ class CaseResult:
         """With the edits that are applied, and then nnU-Net's postprocessing."""
         plan, applied = self.plan, [edit for edit in self.edits if edit.is_applied]
         labels = self.labels.copy() if applied or plan.postprocessing else self.labels
-        if not plan.decodings:
+        if not plan.decodings and not applied:
             for step in plan.postprocessing:
                 keep_largest(labels, step)
             return Segmentation(labels, None, [])
-        for name in self.decoded:
+        for name in dict.fromkeys([*self.decoded, *(edit.class_name for edit in applied)]):
             apply_edits(
                 labels, [e for e in applied if e.class_name == name], self.scheme, plan.locked
             )

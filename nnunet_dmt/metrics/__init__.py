@@ -18,7 +18,7 @@ from nnunet_dmt.metrics._matching import betti_matching_error, component_matchin
 from nnunet_dmt.metrics._minkowski import Minkowski
 from nnunet_dmt.metrics._runs import Components, component_runs, euler_number, pack, popcount
 from nnunet_dmt.metrics._scores import score_masks
-from nnunet_dmt.metrics._skeleton import is_simple
+from nnunet_dmt.metrics._skeleton import is_simple, skeleton_points
 
 __all__ = [
     "SPECK_VOXELS",
@@ -49,5 +49,6 @@ __all__ = [
     "score_cells",
     "score_masks",
     "score_overlaps",
+    "skeleton_points",
     "surroundings",
 ]

@@ -83,7 +83,9 @@ def _spoilt_length(
 
 def _core(skeleton: Skeleton, branch: int, calibres: dict[int, float]) -> Core:
     graph, solid, path = skeleton.graph, skeleton.solid, skeleton.graph.paths[branch]
-    is_ring = path[0] == path[-1] and len(graph.nodes[path[0]]) == 2 and path[0] not in skeleton.somas
+    is_ring = (
+        path[0] == path[-1] and len(graph.nodes[path[0]]) == 2 and path[0] not in skeleton.somas
+    )
     is_tip = [skeleton.is_tip(end) for end in (path[0], path[-1])]
     rough = resampled(np.column_stack([graph.places[path], np.arange(len(path))]))
     rows = np.take(path, rough[:, 3].round().astype(int))

@@ -14,6 +14,7 @@ from nnunet_dmt._support.types import Doubles
 LEAST_LUMEN = 3  # Voxels across.
 _RECOVERED = 0.95  # Of the lower of both sides' radii.
 _HEALTHY_RADII = 6  # The length of each side that gives the reference.
+_MOST_TAPER = 1.25  # One side over the other. What is wider still is a funnel or a swelling.
 _LEAST_SECTIONS = 5
 
 
@@ -42,5 +43,5 @@ def narrowest_of(radii: Doubles, beyond: tuple[float, float]) -> Narrowest | Non
         if len(wide := np.flatnonzero(onwards >= recovered)):
             stretch = onwards[wide[0] : wide[0] + math.ceil(_HEALTHY_RADII * level)]
             places.append(side * (wide[0] + len(stretch) / 2))
-            healthy.append(np.median(stretch))
+            healthy.append(min(np.median(stretch), _MOST_TAPER * level))
     return Narrowest(row, max(float(np.interp(0, places, healthy)), float(radii[row])))

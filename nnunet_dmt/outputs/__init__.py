@@ -2,12 +2,14 @@
 
 from nnunet_dmt.outputs._centreline_files import LabelTracing
 from nnunet_dmt.outputs._claims import Claim, Job
-from nnunet_dmt.outputs._entries import Fingerprint, output_stamp
+from nnunet_dmt.outputs._entries import Entry, Fingerprint, input_stamp, output_stamp
 from nnunet_dmt.outputs._folder import (
     CENTRELINES_FOLDER,
+    RESULT,
     SECONDS_BETWEEN_ATTEMPTS,
     OutputFolder,
     digest_of,
+    locked,
 )
 from nnunet_dmt.outputs._ledger import Ledger
 from nnunet_dmt.outputs._measuring import Measuring
@@ -18,33 +20,46 @@ from nnunet_dmt.outputs._rendering import Rendering
 from nnunet_dmt.outputs._report import (
     REPORT_FILES,
     gather,
+    refresh_folder_report,
     require_room_for_report,
     write_folder_report,
 )
 from nnunet_dmt.outputs._request import OutputRequest
-from nnunet_dmt.outputs._store import load_result
+from nnunet_dmt.outputs._reviews import Correction, Review, ReviewLog
+from nnunet_dmt.outputs._setup import Setup
+from nnunet_dmt.outputs._store import Origin, load_result
 
 __all__ = [
     "CENTRELINES_FOLDER",
     "REPORT_FILES",
+    "RESULT",
     "SECONDS_BETWEEN_ATTEMPTS",
     "Claim",
+    "Correction",
+    "Entry",
     "Fingerprint",
     "Job",
     "KeptError",
     "LabelTracing",
     "Ledger",
     "Measuring",
+    "Origin",
     "OutputFolder",
     "OutputRequest",
     "Recipe",
     "Rendering",
+    "Review",
+    "ReviewLog",
+    "Setup",
     "digest_of",
     "edit_map",
     "edit_records",
     "gather",
+    "input_stamp",
     "load_result",
+    "locked",
     "output_stamp",
+    "refresh_folder_report",
     "require_room_for_report",
     "suspect_records",
     "write_folder_report",

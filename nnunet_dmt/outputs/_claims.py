@@ -16,6 +16,7 @@ from nnunet_dmt.outputs._folder import RESULT, OutputFolder
 from nnunet_dmt.outputs._publisher import KeptError, Publisher
 from nnunet_dmt.outputs._recipes import Recipe
 from nnunet_dmt.outputs._request import OutputRequest
+from nnunet_dmt.outputs._reviews import Review, ReviewLog
 from nnunet_dmt.outputs._store import Origin, origin_of
 from nnunet_dmt.reports import CaseRecord, PredictedCase, UnfinishedCase
 
@@ -53,7 +54,9 @@ class Job(NamedTuple):
     Attributes:
         output: The name of the segmentation.
         origin: Of the result, which is stored with it.
-        stored: The file of a result of that origin, if there is one.
+        stored: The file of a result of that origin, if there is one and it may be used.
+        review: What people decided about the result in `reviewed`, which is of that origin too.
+        predecessor: The segmentation that is in place, if it is of this input.
     """
 
     case: Case
@@ -61,6 +64,9 @@ class Job(NamedTuple):
     output: str
     origin: Origin
     stored: Path | None
+    review: Review = Review()
+    reviewed: Path | None = None
+    predecessor: Path | None = None
 
     def with_absolute_paths(self) -> "Job":
         case, stored = self.case.with_absolute_paths(), self.stored and self.stored.absolute()
@@ -86,15 +92,18 @@ class Claim:
         self._entry = entry = Entry.read(self._stem.with_suffix(".json"))
         self._conditions = entry.conditions(folder.path) if entry else {}
         self._relation = relation = entry and relation_to(entry, case, inputs)
+        self._origins = [Origin(inputs.whole, network) for network in recipe.networks]
+        self.log = ReviewLog(folder, name, self._origins)
+        is_same = bool(entry and relation is Relation.SAME and recipe.has_network_of(entry))
+        was_reviewed = bool(entry and entry.result and entry.result.review)
         self._publisher = Publisher(
             folder,
             self._stem.with_suffix(".work"),
             self._stem.with_suffix(".json"),
             entry,
-            is_outdated=relation in (Relation.CHANGED, Relation.SHRUNK),
-            is_same_result=bool(
-                entry and relation is Relation.SAME and recipe.has_network_of(entry)
-            ),
+            is_outdated=relation in (Relation.CHANGED, Relation.SHRUNK)
+            or (was_reviewed and not is_same),
+            is_same_result=is_same,
         )
 
     def is_free(self) -> bool:
@@ -154,6 +163,7 @@ class Claim:
             }
             (entry.identity, entry.stamp), entry.obsolete = now, {}
             entry.instances = entry.instances or self._inputs.instances
+            entry.input_folder = str(self._case.files[0].absolute().parent)
             entry.write(self._publisher.entry_file)
 
     def deaths(self) -> int:
@@ -171,6 +181,8 @@ class Claim:
     def job(self, case: Case, request: OutputRequest) -> Job:
         """For `case`, under this name. Raises `KeptError` if its segmentation has no room."""
         names, publisher = request.outputs(case), self._publisher
+        review = self.log.read()
+        publisher.taken_in = {step.mask for step in review.steps if step.mask}
         output, earlier = names["labels"], self._entry and self._entry.result
         # A corrected segmentation stays the case's, or another format would pass for the last word.
         is_renamed = earlier and earlier.output != output
@@ -181,21 +193,29 @@ class Claim:
             )
             case, output = replace(case, notes=(*case.notes, note)), earlier.output
         publisher.action("segmentation", output)
-        stored, origin = (
-            self._stem.with_suffix(RESULT),
-            Origin(self._inputs.whole, self._recipe.networks[0]),
-        )
-        as_good = [origin._replace(network=network) for network in self._recipe.networks]
+        stored = self._stem.with_suffix(RESULT)
+        own = stored if origin_of(stored) in self._origins else None
         maps = [names["probabilities"]] if request.probabilities else []
         has_maps = all(self._conditions.get(name) in ("intact", "changed") for name in maps)
-        is_stored = not self._folder.overwrite and has_maps and origin_of(stored) in as_good
+        is_stored = not self._folder.overwrite and has_maps and bool(own)
         self._carried = maps if is_stored else []
-        return Job(case, publisher.open_workspace(), output, origin, stored if is_stored else None)
+        return Job(
+            case,
+            publisher.open_workspace(),
+            output,
+            self._origins[0],
+            stored if is_stored else None,
+            review,
+            own and own.absolute(),
+            self._folder.path.absolute() / output if self._relation is Relation.SAME else None,
+        )
 
     def publish(self, record: PredictedCase) -> PredictedCase:
         """The files of the job's workspace. Returns the record as the report will have it."""
         entry = self._new_entry(record)
+        record.warnings += self.log.notice()
         self._publisher.publish(entry, record.warnings, record.output, self._carried)
+        self.log.settle()
         self._failure.unlink(missing_ok=True)
         return with_corrections_noted(record, entry.conditions(self._folder.path))
 
@@ -217,6 +237,7 @@ class Claim:
             identity=self.identity,
             stamp=inputs.stamp,
             instances=inputs.instances,
+            input_folder=str(self._case.files[0].absolute().parent),
         )
 
     def release(self) -> None:

@@ -135,6 +135,7 @@ class Entry(Published):
         recipe, network, labels: The digests of its `Recipe`.
         identity: The case's; see `Case.identity`.
         stamp, instances: Of the input's `Fingerprint`.
+        input_folder: Where its first file lay, wherever the run was started.
     """
 
     recipe: str
@@ -144,6 +145,7 @@ class Entry(Published):
     identity: str | None = None
     stamp: str | None = None
     instances: tuple[str, ...] = ()
+    input_folder: str | None = None
 
     @property
     def result(self) -> PredictedCase | None:
@@ -156,7 +158,8 @@ def with_corrections_noted(
     changed = [name for name, condition in conditions.items() if condition == "changed"]
     notes = [
         f"{name} was changed after it was predicted, and was kept; --overwrite replaces it. The "
-        "report describes the prediction."
+        "report describes the prediction"
+        + (", until `dmt-cli review --publish` takes it in." if name == record.output else ".")
         for name in changed
     ]
     return record.model_copy(

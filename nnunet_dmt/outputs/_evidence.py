@@ -8,14 +8,11 @@ import numpy as np
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt._support.types import Integers
 from nnunet_dmt.decoding import DECODING_REACH, ClassMap
-from nnunet_dmt.images import Grid
-from nnunet_dmt.inference import CaseResult, Segmentation
+from nnunet_dmt.images import Grid, Image
+from nnunet_dmt.inference import CaseResult, Segmentation, beside
 from nnunet_dmt.metrics import class_mask
-from nnunet_dmt.morphometry import Branch
 from nnunet_dmt.outputs._places import added_by
 from nnunet_dmt.reports import ClassMask, Evidence, TracedClass
-
-_AROUND = np.indices((3, 3, 3)).reshape(3, -1).T - 1
 
 
 def class_masks(result: CaseResult, in_box: Segmentation, grid: Grid) -> Iterator[ClassMask]:
@@ -25,24 +22,36 @@ def class_masks(result: CaseResult, in_box: Segmentation, grid: Grid) -> Iterato
         yield ClassMask(name, value, mask, grid, result.placement.to_input)
 
 
-def with_evidence(traced: TracedClass, result: CaseResult, in_box: Segmentation) -> TracedClass:
+def corrected_masks(result: CaseResult, labels: Image, grid: Grid) -> Iterator[ClassMask]:
+    """In the whole view, as a correction by hand may reach beyond the box."""
+    whole = replace(result.placement, box=tuple(slice(0, n) for n in result.placement.view_shape))
+    view = whole.view_of(labels)[0]
+    for name, own in result.scheme.classes.items():
+        values = [result.values[label] for label in own]
+        yield ClassMask(name, values[0], class_mask(view, values), grid, whole.to_input)
+
+
+def with_evidence(
+    traced: TracedClass, result: CaseResult, in_box: Segmentation, *, is_in_view: bool
+) -> TracedClass:
     bridges = np.unique(added_by(edit for edit in in_box.edits if edit.class_name == traced.name))
     class_map = result.class_map(traced.name)
-    evidence = [_evidence(branch, class_map, bridges) for branch in traced.graph.branches]
+    corner = [side.start * is_in_view for side in result.placement.box]
+    evidence = [_evidence(own.voxels - corner, class_map, bridges) for own in traced.graph.branches]
     return replace(traced, evidence=evidence)
 
 
-def _evidence(branch: Branch, class_map: ClassMap, bridges: Integers) -> Evidence:
+def _evidence(path: Integers, class_map: ClassMap, bridges: Integers) -> Evidence:
     def flat(voxels: Integers) -> Integers:
         return np.asarray(
             np.ravel_multi_index(tuple(voxels.reshape(-1, 3).T), class_map.shape, "clip")
         )
 
-    margins = class_map.margins_at(flat(branch.voxels))
+    margins = class_map.margins_at(flat(path))
     weakest = float(margins.min())
     # The skeleton may pass beside a bridge's own voxels, through what a lower threshold added.
-    beside = flat(branch.voxels[margins <= 0, None] + _AROUND)
+    around = beside(flat(path[margins <= 0]), class_map.shape)
     has_bridge = (
-        np.searchsorted(bridges, beside, "right") > np.searchsorted(bridges, beside)
+        np.searchsorted(bridges, around, "right") > np.searchsorted(bridges, around)
     ).any()
     return Evidence(float(sigmoid(weakest)) if weakest > -DECODING_REACH else 0.0, bool(has_bridge))

@@ -3,10 +3,12 @@
 OUTPUT/.dmt/<id>.json      the entry of the predicted case of one name; <id> is its digest
             <id>.result    its `CaseResult`
             <id>.branches  its rows of branches.csv, if it has centrelines
+            <id>.review/   what people decided about it; <id>.deciding is held while that is written
             <id>.failed    an entry without outputs, if the last attempt failed or was skipped
             <id>.lock      held while a run works on the case
             <id>.begun     there while it does, and so after a death
             <id>.work/     where its outputs are written, before they are moved into OUTPUT
+            setup          what the report was made with
             traced/        the entries and rows of `dmt-cli centrelines`
             outdated/      results of inputs that have changed since
 """
@@ -36,7 +38,7 @@ SUBFOLDERS = (
     UNEDITED_FOLDER,
     CELLS_FOLDER,
 )
-RESULT, BRANCHES = ".result", ".branches"
+RESULT, BRANCHES, REVIEW = ".result", ".branches", ".review"
 
 
 @dataclass

@@ -26,14 +26,18 @@ class Ledger:
     def claim(self, case: Case, inputs: Fingerprint) -> Claim | None:
         """The sole right to a name for `case`, or None while another run has that right."""
         for name in self._candidates(case, inputs):
-            if (lock := try_lock(self.folder.stem(name).with_suffix(".lock"))) is None:
+            if (claim := self.claim_name(name, case, inputs)) is None:
                 return None
-            claim = Claim(self.folder, self.recipe, lock, name, case, inputs)
             if claim.is_free():
                 self._names[claim.identity] = name
                 return claim
             claim.release()
         raise AssertionError
+
+    def claim_name(self, name: str, case: Case, inputs: Fingerprint) -> Claim | None:
+        """Whether or not the name is free."""
+        lock = try_lock(self.folder.stem(name).with_suffix(".lock"))
+        return None if lock is None else Claim(self.folder, self.recipe, lock, name, case, inputs)
 
     def _candidates(self, case: Case, inputs: Fingerprint) -> Iterable[str]:
         identity = case.identity

@@ -7,9 +7,10 @@ import numpy as np
 from nnunet_dmt._support.types import Integers, JSONObject
 from nnunet_dmt.decoding import NO_VOXELS, Edit, Mending
 from nnunet_dmt.images import Grid
-from nnunet_dmt.inference import CaseResult, OutputLabels
+from nnunet_dmt.inference import CaseResult, OutputLabels, all_edits
 from nnunet_dmt.metrics import class_mask
-from nnunet_dmt.reports import EditMap, EditRecord, Suspect
+from nnunet_dmt.outputs._reviews import Review
+from nnunet_dmt.reports import Decision, EditMap, EditRecord, ReviewFacts, Suspect
 
 _ADDITIONS_FIRST = ("bridge", "wall", "filling", "removal", "threshold", "merge")
 _SUSPECT_KINDS = {
@@ -61,6 +62,33 @@ def _shared_keys(edit: Edit, grid: Grid) -> JSONObject:
         "voxel_zyx": list(edit.voxel),
         "world_ras": (grid.positions(edit.voxel).round(9) + 0.0).tolist(),
     }
+
+
+def review_facts(result: CaseResult, review: Review, corrected: int) -> ReviewFacts | None:
+    """`result` is as it was before the review, and `corrected` the voxels changed by hand."""
+    if not review.steps:
+        return None
+    edits = all_edits(result)
+    decisions = [
+        Decision(
+            id=edit.id,
+            kind=edit.kind,
+            class_name=edit.class_name,
+            was_made=edit.is_applied,
+            verdict=review.verdicts[edit.id],
+            voxel_zyx=list(edit.voxel),
+            **review.decided[edit.id].model_dump(include={"who", "when"}),
+        )
+        for edit in result.placed_on_input([e for e in edits if e.id in review.verdicts])
+    ]
+    return ReviewFacts(
+        reviewers=[*dict.fromkeys(step.who for step in review.steps)],
+        when=review.steps[-1].when,
+        steps=len(review.steps),
+        undecided=len(edits) - len(decisions),
+        corrected_voxels=corrected,
+        decisions=decisions,
+    )
 
 
 def mending_of(result: CaseResult) -> dict[str, Mending]:

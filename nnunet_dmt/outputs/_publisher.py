@@ -30,8 +30,9 @@ class Publisher:
     Attributes:
         entry_file: Where the case's entry is kept, beside its stored result and its branches.
         earlier: What was published under its name before.
-        is_outdated: That was for another input.
+        is_outdated: That was for another input, or was reviewed for another network.
         is_same_result: That was for this input and network, so a person's edits still apply.
+        taken_in: The digests of corrected masks that the new result holds.
     """
 
     folder: OutputFolder
@@ -40,6 +41,7 @@ class Publisher:
     earlier: Published | None
     is_outdated: bool
     is_same_result: bool
+    taken_in: Collection[str] = ()
 
     def open_workspace(self) -> Path:
         shutil.rmtree(self.workspace, ignore_errors=True)
@@ -56,6 +58,8 @@ class Publisher:
             if not earlier.is_obsolete(self.folder.path, name):
                 return "foreign"
         elif earlier.condition(self.folder.path, name, trust_dates=False) == "changed":
+            if self.taken_in and path.is_file() and digest_of_file(path) in self.taken_in:
+                return "outdated"
             if self.is_same_result:
                 return "edited"
             # Even --overwrite does not destroy the correction of another input.
@@ -172,7 +176,7 @@ class Publisher:
         return next(path for path in itertools.chain([first], others) if not path.exists())
 
     def _set_aside_note(self) -> str:
-        cause = "may be of another input" if self.is_outdated else "gave way"
+        cause = "may be of another input or model" if self.is_outdated else "gave way"
         return f"The earlier files of this name {cause}, and are now in {self._aside}."
 
     def _set_aside(self, names: Sequence[str]) -> None:
@@ -180,5 +184,6 @@ class Publisher:
             (self._aside / name).parent.mkdir(parents=True, exist_ok=True)
         for name in names:
             (self.folder.path / name).replace(self._aside / name)
-        if names and (stored := self.entry_file.with_suffix(RESULT)).exists():
+        stored = self.entry_file.with_suffix(RESULT)
+        if names and not self.is_same_result and stored.exists():
             stored.replace(self._aside / stored.name)

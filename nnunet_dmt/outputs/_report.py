@@ -2,19 +2,21 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import JSONObject
-from nnunet_dmt.bundles import Bundle
 from nnunet_dmt.cases import Case, is_prediction_report
 from nnunet_dmt.outputs._entries import input_stamp, with_corrections_noted
 from nnunet_dmt.outputs._folder import BRANCHES, OutputFolder
 from nnunet_dmt.outputs._joint_tables import JointTable
 from nnunet_dmt.outputs._ledger import Ledger
 from nnunet_dmt.outputs._rules import Standing, action_for
-from nnunet_dmt.quality import Checks, model_notices
+from nnunet_dmt.outputs._setup import Setup
+from nnunet_dmt.quality import model_notices
 from nnunet_dmt.reports import (
     BRANCHES_FILE,
     MEASUREMENTS_FILE,
@@ -81,15 +83,16 @@ def gather(ledger: Ledger, cases: Sequence[Case], pictured: int | None, of_inbox
 
 
 def write_folder_report(
-    bundle: Bundle,
-    checks: Checks,
+    setup: Setup,
     ledger: Ledger,
     gathered: Gathered,
     *,
     skipped: list[SkippedInput],
     unreadable: int,
     timings: dict[str, float],
+    was_complete: bool = True,
 ) -> JSONObject:
+    bundle, checks = setup.bundle, setup.request.checks
     kept = [record for record in gathered.records if record.status == "skipped"]
     cases = [checks.judge(record) for record in gathered.records if record.status != "skipped"]
     notices = []
@@ -104,6 +107,8 @@ def write_folder_report(
         notices.append(f"The input has {counted(missing, 'cases')} still to be predicted.")
     if unreadable:
         notices.append("Part of the input could not be read, and may hold more cases.")
+    if not was_complete:
+        notices.append("The last run of `predict` did not get through all of its input.")
     if gathered.stale:
         notices.append(
             f"This folder also holds {counted(gathered.stale, 'cases')} from another model or "
@@ -122,14 +127,41 @@ def write_folder_report(
         settings=ledger.recipe.settings,
         timings={stage: round(seconds, 2) for stage, seconds in timings.items()},
         notices=notices,
-        complete=not missing and not unreadable,
+        complete=was_complete and not missing and not unreadable,
         cases=cases,
         skipped=[
             *(SkippedInput(name=r.case, paths=[r.input or ""], reason=r.reasons[0]) for r in kept),
             *skipped,
         ],
     )
+    setup.save(ledger.folder)
     return write_report(ledger.folder.path, "report", report)
+
+
+def refresh_folder_report(setup: Setup, ledger: Ledger) -> None:
+    """With the results as they are now. What failed or was skipped stays as it was."""
+    with ledger.folder.summing_up():
+        gathered, earlier = gather(ledger, (), None, of_inbox=False), None
+        with suppress(DMTError, OSError, ValueError):
+            earlier = PredictionReport.model_validate(
+                read_document(ledger.folder.path / REPORT_FILES[0])
+            )
+        if Setup.read(ledger.folder).recipe.digests != setup.recipe.digests:
+            return  # A run with other settings has written its own meanwhile.
+        now = {record.case: record for record in gathered.records}
+        records: list[CaseRecord] = []
+        for record in earlier.cases if earlier else ():
+            if current := now.pop(record.case, None) or (record.status == "failed" and record):
+                records.append(record if record.status == "failed" else current)
+        write_folder_report(
+            setup,
+            ledger,
+            gathered._replace(records=[*records, *now.values()]),
+            skipped=earlier.skipped if earlier else [],
+            unreadable=0,
+            timings=earlier.timings if earlier else {},
+            was_complete=bool(earlier and earlier.complete),
+        )
 
 
 def _write_tables(ledger: Ledger, cases: Sequence[PredictedCase]) -> list[str]:

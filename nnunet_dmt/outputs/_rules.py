@@ -6,7 +6,10 @@ FileKind = Literal["segmentation", "companion", "table", "report"]
 """Companions are a case's other files. The tables are `branches.csv` and `measurements.csv`."""
 
 Standing = Literal["absent", "ours", "outdated", "edited", "foreign"]
-"""Ours is as we wrote it, and so is outdated, but for another input, perhaps another patient."""
+"""Ours is as we wrote it, and so is outdated, but for another input, perhaps another patient.
+
+A corrected mask that a review has taken in is outdated too.
+"""
 
 Action = Literal["write", "set aside", "keep", "refuse"]
 """What is set aside moves to `.dmt/outdated`. Refusing skips the case, or for a report, the run."""

@@ -109,9 +109,12 @@ def origin_of(path: Path) -> Origin | None:
     return None
 
 
-def load_result(path: Path) -> CaseResult:
+def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
+    """With an `origin`, one of any other is refused."""
     with _opened(path) as archive:
         header = _read_header(archive)
+        if origin not in (None, header.origin):
+            raise ValueError("it is of another input or model")
         require_room(path, (sum(header.lengths.values()),), 2)
 
         def array(name: str, dtype: str) -> NDArray[Any]:

@@ -43,6 +43,8 @@ def _table(report: Report) -> str:
                     row |= totals.model_dump(include={"length", "branches", "ends"})
                     row["unit"] = case.length_unit
                 row |= case.dicom_fields or {}
+                if case.review and not case.review.is_blank:
+                    row["reviewed_by"] = "; ".join(case.review.reviewers)
                 if case.cells:
                     row["cells"] = case.cells.count
                 if case.edits is not None:

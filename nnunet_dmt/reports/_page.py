@@ -92,5 +92,6 @@ def render_page(report: Report) -> str:
         error_colours=CELL_ERROR_COLOURS if of_cells else ERROR_COLOURS,
         edit_colours=EDIT_COLOURS,
         reconnected=any(getattr(case, "unedited", None) for case in cases),
+        reviewed=any(getattr(case, "review", None) for case in cases),
         parted=any(getattr(case, "cells", None) for case in cases),
     )

@@ -88,6 +88,35 @@ class EditRecord(Record):
     world_ras: list[float] = about("In the case's unit of length, and within its segmentation.")
 
 
+class Decision(Record):
+    """A person's verdict on an edit or a suspect."""
+
+    id: str
+    kind: EditKind
+    class_name: str = about("The class's name.", alias="class")
+    was_made: bool = about("Before the review: true of an edit, and false of a suspect.")
+    verdict: Literal["accept", "reject", "unsure"]
+    voxel_zyx: list[int] = about("Indices into the input.")
+    who: str
+    when: str = about("In ISO 8601.")
+
+
+class ReviewFacts(Record):
+    """What people have done to a case. All its figures and files include that."""
+
+    reviewers: list[str]
+    when: str = about("Of the last step, in ISO 8601.")
+    steps: int = about("Decisions, undoings and corrected masks.")
+    undecided: int = about("Edits and suspects that have no verdict.")
+    corrected_voxels: int = about("Changed by hand in another program.")
+    decisions: list[Decision]
+
+    @property
+    def is_blank(self) -> bool:
+        """All was taken back."""
+        return not self.decisions and not self.corrected_voxels
+
+
 class ClassCounts(Record):
     betti: list[int] = about("By dimension.")
     betti_without_specks: list[int] = about("By dimension; checks go by these.")
@@ -185,6 +214,7 @@ class PredictedCase(Measurements, _Case):
     warnings: list[str] = about("What had to be assumed, or was kept.", default=[])
     output: str = about("The segmentation, within the output folder.")
     corrected: list[str] | None = if_any("Outputs that someone has changed since.")
+    review: ReviewFacts | None = if_any("After `dmt-cli review`.")
     suspects: list[Suspect] | None = about("Null with --no-suspects.", default=None)
     edits: list[EditRecord] | None = if_any(
         "If reconnecting or parting cells: the weightiest first."

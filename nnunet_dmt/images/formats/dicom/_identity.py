@@ -121,7 +121,7 @@ def _identifier(text: str, most: int) -> str:
     return f"{_cut(fitted, most - 9)}~{_digest(text)[:8]}"
 
 
-def _name(text: str) -> str:
+def person_name(text: str) -> str:
     """Up to three spellings of five parts each."""
     spellings = ["^".join(group.split("^")[:5]) for group in _printable(text).split("=")[:3]]
     while len(spellings) > 1 and len("=".join(spellings).encode()) > _LONG:
@@ -149,14 +149,14 @@ def _matching(pattern: str, text: str) -> str:
 # A SEG must repeat these, if only as empty elements.
 _REQUIRED: dict[str, Callable[[str], str]] = {
     "PatientID": partial(_identifier, most=_LONG),
-    "PatientName": _name,
+    "PatientName": person_name,
     "PatientBirthDate": _date,
     "PatientSex": partial(_matching, "[MFO]"),
     "AccessionNumber": partial(_identifier, most=_SHORT),
     "StudyID": partial(_identifier, most=_SHORT),
     "StudyDate": _date,
     "StudyTime": _time,
-    "ReferringPhysicianName": _name,
+    "ReferringPhysicianName": person_name,
     "PositionReferenceIndicator": long_string,
 }
 _OPTIONAL: dict[str, Callable[[str], str]] = {

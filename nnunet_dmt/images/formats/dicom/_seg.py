@@ -4,6 +4,7 @@ The geometry is the one that reading measured, and only mended values come from 
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from itertools import product
 from pathlib import Path
@@ -20,7 +21,7 @@ from nnunet_dmt import __version__
 from nnunet_dmt._support.atomic import failed_write
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import distinct_values
-from nnunet_dmt.images._write import NoValidSegError
+from nnunet_dmt.images._write import NoValidSegError, Provenance
 from nnunet_dmt.images.formats.dicom._frames import (
     NOMINAL_GRID,
     NOMINAL_POSITION,
@@ -31,7 +32,12 @@ from nnunet_dmt.images.formats.dicom._frames import (
     DicomFrame,
     without_warnings,
 )
-from nnunet_dmt.images.formats.dicom._identity import Identity, identity_of, long_string
+from nnunet_dmt.images.formats.dicom._identity import (
+    Identity,
+    identity_of,
+    long_string,
+    person_name,
+)
 from nnunet_dmt.images.formats.dicom._stack import plane_axes
 
 _PRODUCT = "nnunet-dmt"
@@ -50,7 +56,7 @@ class _Geometry(NamedTuple):
 
 
 def write_segmentation(
-    image: Image, path: Path, classes: Mapping[str, int | Sequence[int]], title: str
+    image: Image, path: Path, classes: Mapping[str, int | Sequence[int]], provenance: Provenance
 ) -> list[str]:
     """`image` holds the labels, with the header of the series that was read. Returns notes."""
     if image.format != "dicom" or not image.header:
@@ -73,12 +79,13 @@ def write_segmentation(
         geometry = _nominal_geometry(image) if image.affine is None else _geometry(image)
         dataset = _dataset(
             **identity.elements,
-            **_new_instance(title),
+            **_new_instance(provenance),
             **_pixel_module(frames, len(stored)),
             **_frame_modules(stored, frames, geometry, identity),
             ContentDescription=geometry.description,
-            SegmentSequence=_segments(names),
+            SegmentSequence=_segments(names, provenance),
         )
+        _name_predecessor(dataset, provenance.predecessor)
         values = list(names)
         dataset.add_new("PixelData", "OB", _packed(labels[z] == values[s] for s, z in stored))
         dataset.file_meta = FileMetaDataset()
@@ -157,7 +164,7 @@ def _nominal_geometry(image: Image) -> _Geometry:
     return _Geometry(np.zeros((1, 3)), (1, 0, 0, 0, 1, 0), sizes, 1.0, 1.0, description)
 
 
-def _new_instance(title: str) -> dict[str, Any]:
+def _new_instance(provenance: Provenance) -> dict[str, Any]:
     date, time = datetime.now().strftime("%Y%m%d %H%M%S").split()
     return {
         "SpecificCharacterSet": _UTF_8,
@@ -167,18 +174,36 @@ def _new_instance(title: str) -> dict[str, Any]:
         "Modality": "SEG",
         "SeriesNumber": 1000,
         "InstanceNumber": 1,
-        "SeriesDescription": f"{_PRODUCT} {title}",
+        "SeriesDescription": f"{_PRODUCT} {provenance.title}",
         "SeriesDate": date,
         "SeriesTime": time,
         "ContentDate": date,
         "ContentTime": time,
         "ContentLabel": "SEGMENTATION",
-        "ContentCreatorName": "",
+        "ContentCreatorName": person_name(provenance.creator),
         "Manufacturer": _PRODUCT,
         "ManufacturerModelName": _PRODUCT,
         "SoftwareVersions": __version__,
         "DeviceSerialNumber": "0",
     }
+
+
+def _name_predecessor(dataset: Dataset, file: Path | None) -> None:
+    if file is None:
+        return
+    with suppress(Exception):  # What is missing or no SEG has no UID to be named by.
+        earlier = dcmread(file, stop_before_pixels=True)
+        series, kind = earlier.SeriesInstanceUID, earlier.SOPClassUID
+        if kind not in SEGMENTATIONS:
+            return
+        named = {"ReferencedSOPClassUID": kind, "ReferencedSOPInstanceUID": earlier.SOPInstanceUID}
+        purpose = _code("128228", "Source segmentation")
+        dataset.SeriesNumber = int(earlier.SeriesNumber) + 1
+        dataset.SourceInstanceSequence = _item(**named, PurposeOfReferenceCodeSequence=purpose)
+        if "ReferencedSeriesSequence" in dataset:  # Viewers take its first item for the scan.
+            dataset.ReferencedSeriesSequence.append(
+                _dataset(SeriesInstanceUID=series, ReferencedInstanceSequence=_item(**named))
+            )
 
 
 def _pixel_module(frames: list[DicomFrame], count: int) -> dict[str, Any]:
@@ -200,7 +225,7 @@ def _pixel_module(frames: list[DicomFrame], count: int) -> dict[str, Any]:
     }
 
 
-def _segments(names: dict[int, str]) -> list[Dataset]:
+def _segments(names: dict[int, str], provenance: Provenance) -> list[Dataset]:
     import highdicom
     from pydicom.sr.coding import Code
 
@@ -212,7 +237,12 @@ def _segments(names: dict[int, str]) -> list[Dataset]:
     for number, (value, name) in enumerate(names.items(), 1):
         label = long_string(name) or UNNAMED.format(value)
         segment = highdicom.seg.SegmentDescription(
-            number, label, tissue, tissue, "AUTOMATIC", algorithm
+            number,
+            label,
+            tissue,
+            tissue,
+            provenance.algorithm,
+            None if provenance.algorithm == "MANUAL" else algorithm,
         )
         segment.SegmentDescription = f"{VALUE_PREFIX}{value}"
         segments.append(segment)

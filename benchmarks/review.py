@@ -1,0 +1,148 @@
+"""How soon the review's queue pays, and how soon its page shows the next decision.
+
+    python benchmarks/review.py gain [validation] [SET ...]
+    python benchmarks/review.py speed
+"""
+
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import stock_models  # isort: skip  # It sets nnU-Net's variables.
+
+import nibabel
+import numpy as np
+from scipy import ndimage
+
+from dmt_export import export_bundle
+from labelled_sets import SEEDS, SETS
+from nnunet_dmt import Predictor, predict_folder
+from nnunet_dmt._support.folders import nnunet_folders
+from nnunet_dmt.cases import find_cases, read_image, read_labels
+from nnunet_dmt.inference import beside, reviewed
+from nnunet_dmt.metrics import ConnectivityScorer, component_matching_error
+from nnunet_dmt.quality import merit
+from nnunet_dmt.review import Desk
+from places import DATA, ROOT
+from timing import heading, row
+
+sys.path.insert(0, str(ROOT / "tests"))
+import browsers
+from grey_models import write_grey_model
+
+NAMES, DECISIONS, SHUFFLES = ("ircad", "diadem_op", "chase_db1"), 20, 3
+
+
+def predicted(name, seed, split):
+    """With the default reconnecting. Returns the output folder, and that of the labels."""
+    labelled, part = SETS[name], "Ts" if split == "test" else "Tr"
+    raw, bundle = nnunet_folders().raw / labelled.folder_name, stock_models.bundle_of(name, [seed])
+    inputs, output = (bundle.with_name(f"{name}_{split}_{kind}") for kind in ("in", "out"))
+    predictor = Predictor(bundle, mirror=False, step_size=0.75, reconnect=True)
+    inputs.mkdir(exist_ok=True)
+    for case in find_cases(raw / f"images{part}", predictor.bundle.channels):
+        for file in case.inputs if split == "test" or labelled.validates_on(case.name) else ():
+            if not (inputs / file.name).exists():
+                (inputs / file.name).symlink_to(file)
+    predict_folder(predictor, inputs, output, pictures=False)
+    return output, raw / f"labels{part}"
+
+
+def answer(item, near_label):
+    """An addition is right if it lies mostly within a voxel of the label, and a removal if not."""
+    voxels = np.concatenate([edit.indices for edit in item.edits])
+    is_there = near_label.reshape(-1)[voxels].mean() >= 0.5 if len(voxels) else True
+    return dict.fromkeys((e.id for e in item.edits), "accept" if is_there != item.edits[0].removes else "reject")
+
+
+def gains(desk, record, labels):
+    """The decisions there are; and the merit gained by all, by the first ones, and by random ones."""
+    case = desk.open(record.case)
+    result, queue = case.result, case.queue
+    label = result.placement.view_of(read_labels(labels / record.output))[0][result.placement.box] > 0
+    near = np.zeros(label.shape, bool)
+    near.reshape(-1)[beside(np.flatnonzero(label), label.shape)] = True
+    axes = slice(case.views.is_plane, None)
+    label = label[0] if case.views.is_plane else label
+    scorer, answers = ConnectivityScorer(label, result.placement.spacing[axes]), [answer(i, near) for i in queue]
+
+    def merit_after(rows):
+        verdicts = {key: own for number in rows for key, own in answers[number].items()}
+        mask = reviewed(result, verdicts).segmentation().labels.reshape(label.shape) > 0
+        errors = component_matching_error(mask, label)
+        return merit(scorer.tubes(mask)._asdict() | {"component_error": errors})
+
+    rows, random = np.arange(len(queue)), np.random.default_rng(0)
+    shuffled = np.mean([merit_after(random.permutation(rows)[:DECISIONS]) for _ in range(SHUFFLES)])
+    return len(queue), *np.subtract([merit_after(rows), merit_after(rows[:DECISIONS]), shuffled], merit_after(()))
+
+
+def of_gain(*words):
+    split = "validation" if "validation" in words else "test"
+    heading("Set", "Seed", "Decisions a case", "Gain of all", f"Share after {DECISIONS}", "After as many at random")
+    for name in [word for word in words if word in SETS] or NAMES:
+        for seed in [int(word) for word in words if word.isdecimal()] or SEEDS:
+            output, labels = predicted(name, seed, split)
+            desk = Desk(output)
+            count, whole, *parts = np.mean([gains(desk, each.record, labels) for each in desk.standings()], axis=0)
+            row(name, str(seed), f"{count:.0f}", f"{whole:+.3f}", *(f"{part / whole:.0%}" for part in parts))
+
+
+def write_broken_volume(folder):
+    """Real lung vessels, cut in many places, in the noise of a CT. The image is its own likelihood."""
+    vessels = read_labels(DATA / "lung_trees/patient1/vessels.nii.gz").array[0] > 0
+    mask, random = np.zeros((400, 512, 512), bool), np.random.default_rng(0)
+    mask[*map(slice, vessels.shape)] = vessels[:400, :512, :512]
+    image = random.integers(-60, 10, mask.shape, np.int16)
+    image[mask] = 100
+    thin = np.argwhere(mask & ~ndimage.binary_erosion(mask))
+    for voxel in random.choice(thin, 2500, replace=False):
+        part = image[*(slice(max(at - 2, 0), at + 3) for at in voxel)]
+        part[part == 100] = 44
+    nibabel.save(nibabel.Nifti1Image(image.T, np.diag([0.6, 0.6, 0.6, 1])), file := folder / "ct.nii.gz")
+    return file
+
+
+def of_speed():
+    """From the key to the next decision's pixels. The reviewer looks at each for a second."""
+    with TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        file, plan = write_broken_volume(folder), {"patch_size": [80, 128, 128]}
+        trained = write_grey_model(folder / "trained", spacing=(0.6, 0.6, 0.6), patch_size=plan["patch_size"])
+        predictor = Predictor(export_bundle(trained, folder / "model").path, step_size=1, reconnect=True)
+        (record,) = predict_folder(predictor, file, folder / "out", pictures=False).cases
+        loads = []
+        for _ in range(3):
+            start = time.perf_counter()
+            read_image(file)
+            loads.append(time.perf_counter() - start)
+        with browsers.chromium() as browser, browsers.serving(folder / "out") as url:
+            page, start = browser.new_page(viewport={"width": 1280, "height": 720}), time.perf_counter()
+            page.goto(url)
+            page.wait_for_selector("#pictures[data-item]", timeout=300_000)
+            opening, waits = time.perf_counter() - start, []
+            for _ in range(30):
+                page.wait_for_timeout(1000)
+                waits.append(page.evaluate(_PRESS_AND_WAIT))
+    load, (slices, both) = min(loads), np.median(waits, axis=0) / 1000
+    heading("Edits", "Reading the volume", "Opening the case", "Next: its slices", "With its 3D view")
+    shares = (f"{1000 * wait:.0f} ms, 1/{load / wait:.0f} of reading" for wait in (slices, both))
+    row(f"{len(record['edits']):,}", f"{load:.2f} s", f"{opening:.1f} s", *shares)
+
+
+# Reading a pixel waits until the picture is drawn.
+_PRESS_AND_WAIT = """async () => {
+  const start = performance.now(), waits = [];
+  dispatchEvent(new KeyboardEvent("keydown", { key: "a" }));
+  for (const [part, { gl }] of [["#pictures", viewer.slices], ["#around", viewer.around]]) {
+    const element = document.querySelector(part);
+    await new Promise(done => new MutationObserver(done).observe(element, { attributeFilter: ["data-item"] }));
+    gl.readPixels(0, 0, 1, 1, gl.RGBA, gl.UNSIGNED_BYTE, new Uint8Array(4));
+    waits.push(performance.now() - start);
+  }
+  return waits;
+}"""
+
+if __name__ == "__main__":
+    {"gain": of_gain, "speed": of_speed}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,25 @@
+import pytest
+
+from nnunet_dmt import predict_folder
+from reviewed_cases import record_of, save_case
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def predict(grey, tmp_path, out):
+    def run(predictor=grey, **options):
+        return predict_folder(predictor, tmp_path / "in", out, **options)
+
+    return run
+
+
+@pytest.fixture
+def before(predict, tmp_path, out):
+    """The record of a case that is predicted, and not yet reviewed."""
+    save_case(tmp_path / "in")
+    predict()
+    return record_of(out)
