@@ -33,7 +33,7 @@ nav:
   - index.md
   - Start: [concepts.md, tutorial.md, cells.md]
   - Train: [formats.md, loss.md, method.md]
-  - Predict: [bundles.md, reconnecting.md, reports.md, deployment.md]
+  - Predict: [bundles.md, reconnecting.md, reports.md, review.md, deployment.md]
   - Measure: [metrics.md, centrelines.md]
   - Figures: [results.md, performance.md]
   - Reference: [cli.md, api.md, architecture.md]

@@ -29,6 +29,7 @@ def _as_in_the_paper(title, rival=None, *, on_background=False, **settings):
 
 
 STOCK, OURS = Arm("stock", {"beta": 0}), Arm("nnUNetTrainerDMT")
+AS_RELEASED = Arm("with release 0.2's weights", {"pair_share": None, "join_share": None})
 RIVAL_ARMS = tuple(
     Arm(name, {"epsilon": 0.2}, name, is_tuned=True)
     for name in ("Skeleton Recall", "clDice", "Betti matching")
@@ -48,6 +49,7 @@ PAPER_ARMS_IN_2D = (
 TUBES_IN_3D, CELLS_IN_3D = ("ircad", "ircad_reversed", "diadem_op", "vesselnn"), ("fibsem", "cremi")
 IN_2D = ("chase_db1", "isbi2012")
 # By set, the arms that are scored as users would, and those that are scored as the paper does.
-COMPARED = dict.fromkeys(TUBES_IN_3D + IN_2D, (STOCK, OURS, *RIVAL_ARMS))
-COMPARED |= dict.fromkeys(CELLS_IN_3D, (STOCK, OURS))
+COMPARED = dict.fromkeys(TUBES_IN_3D, (STOCK, OURS, AS_RELEASED, *RIVAL_ARMS))
+COMPARED |= dict.fromkeys(CELLS_IN_3D, (STOCK, OURS, AS_RELEASED))
+COMPARED |= dict.fromkeys(IN_2D, (STOCK, OURS, *RIVAL_ARMS))
 HEADLINE = {"cremi_slices": (*PAPER_ARMS_IN_2D, STOCK, OURS), "fibsem": (*PAPER_ARMS, STOCK, OURS)}

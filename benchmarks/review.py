@@ -1,7 +1,7 @@
 """How soon the review's queue pays, and how soon its page shows the next decision.
 
-    python benchmarks/review.py gain [validation] [SET ...]
-    python benchmarks/review.py speed
+python benchmarks/review.py gain [validation] [SET ...]
+python benchmarks/review.py speed
 """
 
 import sys
@@ -21,7 +21,7 @@ from nnunet_dmt import Predictor, predict_folder
 from nnunet_dmt._support.folders import nnunet_folders
 from nnunet_dmt.cases import find_cases, read_image, read_labels
 from nnunet_dmt.inference import beside, reviewed
-from nnunet_dmt.metrics import ConnectivityScorer, component_matching_error
+from nnunet_dmt.metrics import ConnectivityScorer
 from nnunet_dmt.quality import merit
 from nnunet_dmt.review import Desk
 from places import DATA, ROOT
@@ -49,48 +49,77 @@ def predicted(name, seed, split):
     return output, raw / f"labels{part}"
 
 
-def answer(item, near_label):
-    """An addition is right if it lies mostly within a voxel of the label, and a removal if not."""
-    voxels = np.concatenate([edit.indices for edit in item.edits])
-    is_there = near_label.reshape(-1)[voxels].mean() >= 0.5 if len(voxels) else True
-    return dict.fromkeys((e.id for e in item.edits), "accept" if is_there != item.edits[0].removes else "reject")
+def answer(item, label, near):
+    """What is added is right if it lies mostly within a voxel of the label, and a removal if not.
+
+    A bridge must also not lead from one branch of the label to another.
+    """
+    voxels, first = np.concatenate([edit.indices for edit in item.edits]), item.edits[0]
+    is_there = not len(voxels) or near.reshape(-1)[voxels].mean() >= 0.5
+    if is_there and first.kind == "bridge" and len(voxels):
+        points = np.transpose(np.unravel_index(beside(voxels, label.shape), label.shape))
+        low = (points.min(axis=0) - 2).clip(0)
+        parts = ndimage.label(label[*map(slice, low, points.max(axis=0) + 3)], np.ones((3, 3, 3)))[
+            0
+        ]
+        is_there = len({*parts[*(points - low).T]} - {0}) <= 1
+    return {edit.id: "accept" if is_there != first.removes else "reject" for edit in item.edits}
 
 
 def gains(desk, record, labels):
-    """The decisions there are; and the merit gained by all, by the first ones, and by random ones."""
+    """The count of decisions, and the merit gained by all, by the first, and by random ones."""
     case = desk.open(record.case)
     result, queue = case.result, case.queue
-    label = result.placement.view_of(read_labels(labels / record.output))[0][result.placement.box] > 0
+    label = (
+        result.placement.view_of(read_labels(labels / record.output))[0][result.placement.box] > 0
+    )
     near = np.zeros(label.shape, bool)
     near.reshape(-1)[beside(np.flatnonzero(label), label.shape)] = True
-    axes = slice(case.views.is_plane, None)
-    label = label[0] if case.views.is_plane else label
-    scorer, answers = ConnectivityScorer(label, result.placement.spacing[axes]), [answer(i, near) for i in queue]
+    answers, axes = [answer(item, label, near) for item in queue], slice(case.views.is_plane, None)
+    label = label.reshape(label.shape[axes])
+    scorer = ConnectivityScorer(label, result.placement.spacing[axes])
 
     def merit_after(rows):
         verdicts = {key: own for number in rows for key, own in answers[number].items()}
         mask = reviewed(result, verdicts).segmentation().labels.reshape(label.shape) > 0
-        errors = component_matching_error(mask, label)
-        return merit(scorer.tubes(mask)._asdict() | {"component_error": errors})
+        # The count of pieces is left out, as rejecting a false bridge must raise it.
+        return merit(scorer.tubes(mask)._asdict() | {"component_error": 0})
 
     rows, random = np.arange(len(queue)), np.random.default_rng(0)
     shuffled = np.mean([merit_after(random.permutation(rows)[:DECISIONS]) for _ in range(SHUFFLES)])
-    return len(queue), *np.subtract([merit_after(rows), merit_after(rows[:DECISIONS]), shuffled], merit_after(()))
+    return len(queue), *np.subtract(
+        [merit_after(rows), merit_after(rows[:DECISIONS]), shuffled], merit_after(())
+    )
 
 
 def of_gain(*words):
     split = "validation" if "validation" in words else "test"
-    heading("Set", "Seed", "Decisions a case", "Gain of all", f"Share after {DECISIONS}", "After as many at random")
+    heading(
+        "Set",
+        "Seed",
+        "Decisions a case",
+        "Gain of all",
+        f"Share after {DECISIONS}",
+        "After as many at random",
+    )
     for name in [word for word in words if word in SETS] or NAMES:
         for seed in [int(word) for word in words if word.isdecimal()] or SEEDS:
             output, labels = predicted(name, seed, split)
             desk = Desk(output)
-            count, whole, *parts = np.mean([gains(desk, each.record, labels) for each in desk.standings()], axis=0)
-            row(name, str(seed), f"{count:.0f}", f"{whole:+.3f}", *(f"{part / whole:.0%}" for part in parts))
+            count, whole, *parts = np.mean(
+                [gains(desk, each.record, labels) for each in desk.standings()], axis=0
+            )
+            row(
+                name,
+                str(seed),
+                f"{count:.0f}",
+                f"{whole:+.3f}",
+                *(f"{part / whole:.0%}" for part in parts),
+            )
 
 
 def write_broken_volume(folder):
-    """Real lung vessels, cut in many places, in the noise of a CT. The image is its own likelihood."""
+    """Real lung vessels, cut in many places, in noise. The image is its own likelihood."""
     vessels = read_labels(DATA / "lung_trees/patient1/vessels.nii.gz").array[0] > 0
     mask, random = np.zeros((400, 512, 512), bool), np.random.default_rng(0)
     mask[*map(slice, vessels.shape)] = vessels[:400, :512, :512]
@@ -100,7 +129,9 @@ def write_broken_volume(folder):
     for voxel in random.choice(thin, 2500, replace=False):
         part = image[*(slice(max(at - 2, 0), at + 3) for at in voxel)]
         part[part == 100] = 44
-    nibabel.save(nibabel.Nifti1Image(image.T, np.diag([0.6, 0.6, 0.6, 1])), file := folder / "ct.nii.gz")
+    nibabel.save(
+        nibabel.Nifti1Image(image.T, np.diag([0.6, 0.6, 0.6, 1])), file := folder / "ct.nii.gz"
+    )
     return file
 
 
@@ -108,9 +139,13 @@ def of_speed():
     """From the key to the next decision's pixels. The reviewer looks at each for a second."""
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        file, plan = write_broken_volume(folder), {"patch_size": [80, 128, 128]}
-        trained = write_grey_model(folder / "trained", spacing=(0.6, 0.6, 0.6), patch_size=plan["patch_size"])
-        predictor = Predictor(export_bundle(trained, folder / "model").path, step_size=1, reconnect=True)
+        file = write_broken_volume(folder)
+        trained = write_grey_model(
+            folder / "trained", spacing=(0.6, 0.6, 0.6), patch=(80, 128, 128)
+        )
+        predictor = Predictor(
+            export_bundle(trained, folder / "model").path, step_size=1, reconnect=True
+        )
         (record,) = predict_folder(predictor, file, folder / "out", pictures=False).cases
         loads = []
         for _ in range(3):
@@ -118,7 +153,10 @@ def of_speed():
             read_image(file)
             loads.append(time.perf_counter() - start)
         with browsers.chromium() as browser, browsers.serving(folder / "out") as url:
-            page, start = browser.new_page(viewport={"width": 1280, "height": 720}), time.perf_counter()
+            page, start = (
+                browser.new_page(viewport={"width": 1280, "height": 720}),
+                time.perf_counter(),
+            )
             page.goto(url)
             page.wait_for_selector("#pictures[data-item]", timeout=300_000)
             opening, waits = time.perf_counter() - start, []
@@ -126,22 +164,26 @@ def of_speed():
                 page.wait_for_timeout(1000)
                 waits.append(page.evaluate(_PRESS_AND_WAIT))
     load, (slices, both) = min(loads), np.median(waits, axis=0) / 1000
-    heading("Edits", "Reading the volume", "Opening the case", "Next: its slices", "With its 3D view")
+    heading(
+        "Edits", "Reading the volume", "Opening the case", "Next: its slices", "With its 3D view"
+    )
     shares = (f"{1000 * wait:.0f} ms, 1/{load / wait:.0f} of reading" for wait in (slices, both))
     row(f"{len(record['edits']):,}", f"{load:.2f} s", f"{opening:.1f} s", *shares)
 
 
-# Reading a pixel waits until the picture is drawn.
+# A frame has been shown once the next begins. Reading a pixel waits until WebGL has drawn it.
 _PRESS_AND_WAIT = """async () => {
-  const start = performance.now(), waits = [];
-  dispatchEvent(new KeyboardEvent("keydown", { key: "a" }));
-  for (const [part, { gl }] of [["#pictures", viewer.slices], ["#around", viewer.around]]) {
-    const element = document.querySelector(part);
-    await new Promise(done => new MutationObserver(done).observe(element, { attributeFilter: ["data-item"] }));
-    gl.readPixels(0, 0, 1, 1, gl.RGBA, gl.UNSIGNED_BYTE, new Uint8Array(4));
-    waits.push(performance.now() - start);
-  }
-  return waits;
+  const changed = (part, name) => new Promise(done =>
+    new MutationObserver(done).observe(document.querySelector(part), { attributeFilter: [name] }));
+  const start = performance.now();
+  document.body.dispatchEvent(new KeyboardEvent("keydown", { key: "a", bubbles: true }));
+  await changed("#pictures", "data-item");
+  await new Promise(done => requestAnimationFrame(() => setTimeout(done)));
+  const slices = performance.now() - start;
+  while (document.querySelector("#around.stale")) await changed("#around", "class");
+  const { gl } = viewer.scene;
+  gl.readPixels(0, 0, 1, 1, gl.RGBA, gl.UNSIGNED_BYTE, new Uint8Array(4));
+  return [slices, performance.now() - start];
 }"""
 
 if __name__ == "__main__":

@@ -60,6 +60,7 @@ class Api:
             | {
                 "version": version_of(entry),
                 "is_plane": case.views.is_plane,
+                "is_oriented": bool(case.result.placement.grid.orientation),
                 "channels": case.views.channels,
                 "channel_names": self._desk.setup.bundle.channel_names,
                 "items": [

@@ -12,7 +12,7 @@ from nnunet_dmt.reports import counted, show_size
 from nnunet_dmt.review._pieces import Pieces
 
 _SPECK_LENGTH = 12  # In finest steps. Shorter removals and fillings are decided in bulk.
-_LOOP_STAKE = 0.004  # As a share of the class.
+_LOOP_STAKE = 0.01  # As a share of the class.
 _PLAIN_DOUBT, _LEAST_DOUBT = 0.2, 0.05  # Of an edit that has no chance, and of any.
 
 

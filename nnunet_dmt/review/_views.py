@@ -1,4 +1,4 @@
-"""The small volumes that show one decision, as NIfTI files. The page never gets a whole image."""
+"""The small volumes that show one decision. The page never gets a whole image."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Integers, JSONObject
 from nnunet_dmt.decoding import Edit
-from nnunet_dmt.images import Image
+from nnunet_dmt.images import Grid, Image, turn_to_ras
 from nnunet_dmt.inference import CaseResult, Verdict
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.review._pieces import Pieces
@@ -49,7 +49,10 @@ class Views:
     def close_up(
         self, item: Item, verdicts: Mapping[str, Verdict], zoom: int, channel: int
     ) -> tuple[JSONObject, list[bytes]]:
-        """What the page must know; and the image, its overlay, and the surroundings."""
+        """What the page must know; and the image, its overlay, and the surroundings.
+
+        They are raw, in float32 and bytes; but a volume's surroundings are a NIfTI file.
+        """
         edit = item.edits[0]
         reach = self._reach(edit)
         most = _PLANE_SIDE if self.is_plane else _MOST_SIDE
@@ -66,14 +69,31 @@ class Views:
             )
             around = self._codes(item, verdicts, wide)
         starts, strides = np.transpose([(side.start, side.step) for side in box])
-        centre = (np.subtract(edit.voxel, starts) / strides)[::-1]
-        facts = {
-            "centre": (self._affine(box)[:3, :3] @ centre).tolist(),
-            "window": [0, 255] if channel < 0 else _window(grey, codes > OTHER_CLASS, edit.kind),
-            "range": [float(grey.min()), float(grey.max())],
+        is_centre = np.zeros(codes.shape, np.bool_)
+        is_centre[*(np.subtract(edit.voxel, starts) // strides)] = True
+        shown = voxels if channel < 0 else grey[None]
+        turned, steps = self._as_viewed(
+            np.concatenate([shown, [codes, is_centre]], dtype="<f4"), box
+        )
+        centre = np.argwhere(turned[-1])[0]
+        near = tuple(
+            slice(max(c - n // 4, 0), c + n // 4 + 1)
+            for c, n in zip(centre, turned.shape[1:], strict=True)
+        )
+        inside = (turned[-2] > OTHER_CLASS) & (edit.kind != "merge")
+        facts: JSONObject = {
+            "shape": turned.shape[1:],
+            "steps": steps,
+            "centre": centre.tolist(),
+            "window": [0, 255] if channel < 0 else _window(turned[0][near], inside[near]),
+            "range": [float(shown.min()), float(shown.max())],
         }
-        shown = _as_colours(voxels) if channel < 0 else grey
-        return facts, [self._nifti(shown, box), self._nifti(codes, box), self._nifti(around, wide)]
+        if self.is_plane:
+            around, facts["around_steps"] = self._as_viewed(around[None], wide)
+            facts["around_shape"], surroundings = around.shape[1:], around.tobytes()
+        else:
+            surroundings = nibabel.Nifti1Image(around.T, self._affine(wide)).to_bytes()
+        return facts, [turned[:-2].tobytes(), turned[-2].astype(np.uint8).tobytes(), surroundings]
 
     def _reach(self, edit: Edit) -> float:
         """From the middle of its close-up to the sides."""
@@ -185,8 +205,13 @@ class Views:
         affine[:3, :3] = axes[::-1].T
         return affine
 
-    def _nifti(self, voxels: NDArray[Any], box: Box) -> bytes:
-        return bytes(nibabel.Nifti1Image(voxels.T, self._affine(box)).to_bytes())
+    def _as_viewed(self, voxels: NDArray[Any], box: Box) -> tuple[NDArray[Any], list[float]]:
+        """(C, z, y, x), running to the feet, the back and the left, as radiologists view them."""
+        affine = self._affine(box)
+        flips, axes = turn_to_ras(Grid(voxels.shape[1:], affine=affine))
+        turned = np.flip(voxels, tuple(1 + axis for axis in range(3) if axis not in flips))
+        steps = np.linalg.norm(affine[:3, :3], axis=0)[::-1]
+        return turned.transpose(0, *np.add(axes, 1)), steps[list(axes)].tolist()
 
 
 def _paint(codes: NDArray[np.uint8], box: Box, points: NDArray[Any], code: int) -> None:
@@ -196,21 +221,12 @@ def _paint(codes: NDArray[np.uint8], box: Box, points: NDArray[Any], code: int) 
     codes[*((points - [side.start for side in box]) // [side.step for side in box]).T] = code
 
 
-def _window(grey: NDArray[np.float32], inside: NDArray[np.bool_], kind: str) -> list[float]:
+def _window(grey: NDArray[np.float32], inside: NDArray[np.bool_]) -> list[float]:
     """Around the structure and its background, so that bone or air nearby takes no contrast."""
-    sample, inside = grey.ravel()[::7], inside.ravel()[::7]
-    low, high = np.percentile(sample, (0.5, 99.9)).tolist()
-    if kind != "merge" and inside.any() and not inside.all():
-        first, outer, third = np.percentile(sample[~inside], (25, 50, 75))
-        inner = np.median(sample[inside])
-        margin = max(abs(inner - outer), third - first)
-        low, high = (
-            max(min(inner, outer) - margin, low),
-            min(max(inner, outer) + margin, max(high, inner)),
-        )
-    return [float(low), float(max(high, low + 1e-6))]
-
-
-def _as_colours(voxels: NDArray[np.uint8]) -> NDArray[Any]:
-    packed = np.ascontiguousarray(np.moveaxis(voxels, 0, -1))
-    return packed.view([(name, "u1") for name in "RGB"])[..., 0]
+    low, high = np.percentile(grey, (0.5, 99.9)).tolist()
+    if inside.any() and not inside.all():
+        outer, inner = np.median(grey[~inside]), np.median(grey[inside])
+        margin = max(abs(inner - outer), 4 * np.median(np.abs(grey[~inside] - outer)))
+        low = max(min(inner, outer) - margin, grey.min())
+        high = min(max(inner, outer) + margin, grey.max())
+    return [float(low), float(high if high > low else low + 1)]

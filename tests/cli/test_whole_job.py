@@ -58,7 +58,8 @@ def test_convert_plan_train_export_predict(run, tmp_path, configuration, ending,
     by_trainer = (model / "dmt_decoding.json").read_text()
     if configuration == "2d":
         (model / "fold_0" / "dmt_decoding_trials.json").unlink()
-        assert "before" in cli("fit", model).stdout
+        told = cli("fit", model).stdout
+        assert ("before" in told, "--fast" in told) == (True, True)
         assert (model / "dmt_decoding.json").read_text() == by_trainer
 
     assert "\n  bar: " in cli("export", model, "-o", "model").stdout

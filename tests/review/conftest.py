@@ -11,7 +11,12 @@ def out(tmp_path):
 
 @pytest.fixture
 def predict(grey, tmp_path, out):
+    (rules := tmp_path / "rules.toml").write_text(
+        "[classes.vessel]\nlongest_bridge = 4.0\nloops = 0"
+    )
+
     def run(predictor=grey, **options):
+        options.setdefault("rules", rules)
         return predict_folder(predictor, tmp_path / "in", out, **options)
 
     return run

@@ -22,7 +22,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.fixture
 def seg(predict, tmp_path, out):
     """The reviewed file, and the header of the one that it replaced."""
-    save_series(tmp_path / "in/scan", broken_vessels(), [z / 2 for z in range(15)], PixelSpacing=[0.5, 0.5])
+    save_series(
+        tmp_path / "in/scan", broken_vessels(), [z / 2 for z in range(15)], PixelSpacing=[0.5, 0.5]
+    )
     (record,) = predict().cases
     first, desk = pydicom.dcmread(file := out / record["output"]), Desk(out)
     desk.decide(desk.entry(record["case"]), "Reader^One", {id_near(record, IN_GAP): "reject"})

@@ -27,8 +27,8 @@ from reviewed_cases import (
     BEFORE_BEAD,
     IN_BEAD,
     IN_BRANCH,
-    IN_DEEP_GAP,
     IN_GAP,
+    IN_LONG_GAP,
     IN_SPECK,
     broken_vessels,
     id_near,
@@ -58,10 +58,10 @@ def test_a_file_of_decisions_rewrites_everything_without_torch_or_the_bundle(
     predict(Predictor(shutil.copytree(grey_bundle, tmp_path / "model")), centrelines=True)
     shutil.rmtree(tmp_path / "model")
     before, mask = record_of(out), mask_of(out)
-    assert [mask[at] for at in (IN_GAP, IN_DEEP_GAP, IN_SPECK)] == [1, 0, 0]
+    assert [mask[at] for at in (IN_GAP, IN_LONG_GAP, IN_SPECK)] == [1, 0, 0]
     verdicts = {
         id_near(before, IN_GAP): "reject",
-        id_near(before, IN_DEEP_GAP): "accept",
+        id_near(before, IN_LONG_GAP): "accept",
         id_near(before, IN_SPECK): "reject",
     }
     (file := tmp_path / "decisions.json").write_text(json.dumps({"a": verdicts}), "utf-8-sig")
@@ -70,7 +70,7 @@ def test_a_file_of_decisions_rewrites_everything_without_torch_or_the_bundle(
     subprocess.run([sys.executable, "-c", f"{code}; dmt_cli.main()"], check=True, cwd="/")
 
     after, mask = record_of(out), mask_of(out)
-    assert [mask[at] for at in (IN_GAP, IN_BRANCH, IN_DEEP_GAP, IN_SPECK)] == [0, 1, 1, 1]
+    assert [mask[at] for at in (IN_GAP, IN_BRANCH, IN_LONG_GAP, IN_SPECK)] == [0, 1, 1, 1]
     assert after["classes"]["vessel"]["betti"] == list(betti_numbers(mask))
     assert {own["id"]: own["verdict"] for own in after["review"]["decisions"]} == verdicts
     assert not {own["id"] for own in after["suspects"]} & {*verdicts}
@@ -119,12 +119,13 @@ def test_a_rejected_bridge_does_not_come_back_drawn_otherwise():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"centrelines": True}, {"overwrite": True}, {"suspects": False}, "plain"]
+    "options",
+    [{}, {"centrelines": True}, {"overwrite": True}, {"suspects": False}, {"rules": None}, "plain"],
 )
 def test_decisions_survive_a_rerun(before, predict, grey_bundle, out, options):
-    decide(out, {id_near(before, IN_GAP): "reject", id_near(before, IN_DEEP_GAP): "accept"})
+    decide(out, {id_near(before, IN_GAP): "reject", id_near(before, IN_LONG_GAP): "accept"})
     predict(Predictor(grey_bundle, reconnect=False)) if options == "plain" else predict(**options)
-    assert (mask_of(out)[IN_GAP], mask_of(out)[IN_DEEP_GAP]) == (0, 1)
+    assert (mask_of(out)[IN_GAP], mask_of(out)[IN_LONG_GAP]) == (0, 1)
     assert len(record_of(out)["review"]["decisions"]) == 2
 
 
@@ -251,7 +252,10 @@ def test_walls_and_cells_of_a_picture(predict, tmp_path, out):
     trained = write_grey_model(
         tmp_path / "trained", "2d", reader="NaturalImage2DIO", file_ending=".png"
     )
-    predict(Predictor(export_bundle(trained, tmp_path / "model").path, reconnect=True, cells=True))
+    predict(
+        Predictor(export_bundle(trained, tmp_path / "model").path, reconnect=True, cells=True),
+        rules=None,
+    )
     before, case = record_of(out), Desk(out).open("a")
     kinds = {item.edits[0].kind: item for item in case.queue[::-1]}
     for item in kinds.values():

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 
 from browsers import CHROMIUM, chromium, serving, wait_for
 from nnunet_dmt.review import Desk, ReviewServer
-from reviewed_cases import IN_DEEP_GAP, IN_GAP, id_near, mask_of, record_of, save_case
+from reviewed_cases import IN_GAP, IN_LONG_GAP, id_near, mask_of, record_of, save_case
 
 NAME = "<img src=x onerror=document.title=1>"
 
@@ -28,7 +28,8 @@ def pink_pixels(page, selector):
 def test_reject_accept_undo_reload_and_publish(predict, tmp_path, out):
     save_case(tmp_path / "in", NAME)
     predict()
-    bridge, suspect = (id_near(record_of(out, NAME), at) for at in (IN_GAP, IN_DEEP_GAP))
+    bridge, suspect = (id_near(record_of(out, NAME), at) for at in (IN_GAP, IN_LONG_GAP))
+    assert suspect in [own["id"] for own in record_of(out, NAME)["suspects"]]
     order, faults, asked = [item.id for item in Desk(out).open(NAME).queue], [], set()
     expect.set_options(timeout=60_000)
 
@@ -57,9 +58,10 @@ def test_reject_accept_undo_reload_and_publish(predict, tmp_path, out):
             row(page, bridge).click()
             wait_for(page, bridge)
             expect(page.locator("#title")).to_contain_text("mm of vessel")
-            assert min(pink_pixels(page, "#slices"), pink_pixels(page, "#around")) > 20
+            page.wait_for_selector("#around:not(.stale)", timeout=120_000)
+            assert min(pink_pixels(page, ".slice >> nth=0"), pink_pixels(page, "#around")) > 20
             page.keyboard.press("o")
-            assert pink_pixels(page, "#slices") == 0
+            assert pink_pixels(page, ".slice >> nth=0") == 0
             press(page, bridge, "r", "reject")
             press(other, suspect, "r", "reject")
             other.keyboard.press("z")
@@ -76,7 +78,7 @@ def test_reject_accept_undo_reload_and_publish(predict, tmp_path, out):
             page.click("#publish")
             expect(page.locator("#message")).to_contain_text("Published")
             assert page.title() == "Review of out"
-    assert (mask_of(out, NAME)[IN_GAP], mask_of(out, NAME)[IN_DEEP_GAP]) == (0, 1)
+    assert (mask_of(out, NAME)[IN_GAP], mask_of(out, NAME)[IN_LONG_GAP]) == (0, 1)
     assert len(record_of(out, NAME)["review"]["decisions"]) == 2
     assert (faults, asked - {None}) == ([], {"127.0.0.1"})
 

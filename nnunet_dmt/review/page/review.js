@@ -6,7 +6,8 @@ const TOKEN = new URLSearchParams(location.search).get("token");
 const LISTED_AROUND = 60;
 const LITTLE_LEFT = 0.05;
 
-let viewer, cases = [], open = null, position = 0, shown = null;
+const viewer = new Viewer([...document.querySelectorAll(".slice canvas")], $("#around"));
+let cases = [], open = null, position = 0, shown = null;
 let zoom = 0, greys = null, views = new Map(), lastStep = Promise.resolve();
 
 async function ask(route, question = {}) {
@@ -95,7 +96,7 @@ async function goTo(index) {
   drawDecision("Nothing to decide: this case has no edits and no suspects");
   if (!item) return;
   const view = await viewOf(item);
-  viewer.show(view, open.is_plane, greys);
+  viewer.show(view, open, greys);
   drawGreys();
   $("#pictures").classList.remove("stale");
   $("#pictures").dataset.item = (shown = item).id;
@@ -172,13 +173,11 @@ function drawQueue() {
 }
 
 function drawGreys() {
-  const { image, range, window: suggested } = viewer.view;
-  const [low, high] = [image.cal_min, image.cal_max];
+  const { range, window: suggested } = viewer.view, [low, high] = viewer.greys;
   const [least, most] = [Math.min(range[0], low), Math.max(range[1], high)];
   Object.assign($("#level"), { min: least, max: most, value: (low + high) / 2 });
   Object.assign($("#window"), { min: (suggested[1] - suggested[0]) / 50, max: most - least, value: high - low });
   $("#greys").value = `${Number(low.toPrecision(3))} to ${Number(high.toPrecision(3))}`;
-  $("#level").disabled = $("#window").disabled = $("#channel").value === "-1";
 }
 
 function noteDecisions({ decisions }, isPending = true) {
@@ -258,12 +257,17 @@ function listen() {
   $("#level").oninput = $("#window").oninput = () => {
     const [level, half] = [$("#level").valueAsNumber, $("#window").valueAsNumber / 2];
     if (!shown) return;
-    viewer.setGreys((greys = [level - half, level + half]));
+    viewer.greys = greys = [level - half, level + half];
+    viewer.draw();
     $("#greys").value = greys.map(value => Number(value.toPrecision(3))).join(" to ");
   };
-  viewer.slices.onIntensityChange = image => { greys = [image.cal_min, image.cal_max]; drawGreys(); };
   addEventListener("keydown", event => {
     if (event.target === $("#who") || event.target.matches("select") || event.altKey) return;
+    const slices = { arrowup: -1, arrowdown: 1 }[event.key.toLowerCase()];
+    if (slices && shown && !open.is_plane) {
+      event.preventDefault();
+      viewer.moveTo({ 0: viewer.at[0] + slices });
+    }
     const key = { "=": "+", arrowright: "n", arrowleft: "p" }[event.key.toLowerCase()] ?? event.key.toLowerCase();
     const button = [...document.querySelectorAll("[data-key]")].find(each => each.dataset.key === key);
     if (!button || button.hidden || ((event.ctrlKey || event.metaKey) && key !== "z")) return;
@@ -274,11 +278,6 @@ function listen() {
 }
 
 inTurn(async () => {
-  try {
-    viewer = await Viewer.on($("#slices canvas"), $("#around canvas"));
-  } catch {
-    throw new Error("This browser gives no WebGL 2, which the pictures need. Turn it on, or use another.");
-  }
   listen();
   await listCases();
   const last = cases.find(each => each.case === sessionStorage.getItem("case")) ?? cases[0];

@@ -116,11 +116,14 @@ def test_beta_gives_the_term_two_fifths_of_the_pixel_losss_gradient(epsilon):
         ({"axes": 2}, (0.6, 0.4)),
         ({"axes": 2, "sheets": True}, (0.6, 2.5)),
         ({"axes": 3}, (0.4, 2.5)),
+        ({"axes": 3, "planned": {"pair_share": 2, "join_share": 0.5}}, (2, 0.5)),
     ],
 )
 def test_connect_gives_the_pairs_and_the_joins_their_shares(form, shares):
     likelihood, label = noisy_scene(0, -1)
-    term = DMTLoss(objective="connect")
+    term, form = DMTLoss(objective="connect"), dict(form)
+    planned = form.pop("planned", {})
+    term._terms = tuple(own.under(planned) for own in term._terms)
     _, beta, join_weight, _ = calibrated([(likelihood, label)], 0.1, term=term, **form)
     assert (term.beta, term.join_weight) == (beta, join_weight)
     inputs, target = torch.tensor(special.logit(likelihood)), torch.tensor(label).double()

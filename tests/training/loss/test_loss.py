@@ -1,4 +1,5 @@
 import multiprocessing
+import pickle
 
 import numpy as np
 import pytest
@@ -261,3 +262,14 @@ def test_bad_input_is_explained(logits, target, message):
 def test_bad_options_are_named(option):
     with pytest.raises(DMTError, match=next(iter(option))):
         DMTLoss(**option)
+
+
+@pytest.mark.parametrize("objective", ["connect", "pairs", "paper"])
+def test_it_can_be_pickled(objective):
+    target = torch.zeros(1, 1, 16, 16)
+    target[..., 4, 2:14] = 1
+    logits, loss = (
+        torch.randn(target.shape, generator=torch.manual_seed(0)),
+        DMTLoss(objective=objective),
+    )
+    assert pickle.loads(pickle.dumps(loss))(logits, target) == loss(logits, target) > 0
