@@ -89,10 +89,11 @@ def review(
 
     desk, who = Desk(output, images), (reviewer or "").strip()[:64] or _login()
     corrected = dict(_case_and_file(desk, text) for text in masks or ())
-    if decisions:
-        apply_decisions(desk, decisions, who)
+    decided = apply_decisions(desk, decisions, who) if decisions else []
+    if left_out := desk.left_out():
+        warn(f"{left_out} of the results are of another model or other settings, and left out.")
     if decisions or corrected or publish:
-        _publish(desk, who, corrected)
+        _publish(desk, who, decided, corrected)
     elif dataset is None:
         _serve(desk, who, host, port, no_browser)
     if dataset is not None:
@@ -117,8 +118,9 @@ def _case_and_file(desk: "Desk", text: str) -> tuple[str, Path]:
     raise DMTError(f"--mask is '{text}'. Give a case and a file that exists, as in a=a.seg.nrrd.")
 
 
-def _publish(desk: "Desk", who: str, masks: dict[str, Path]) -> None:
+def _publish(desk: "Desk", who: str, decided: list[str], masks: dict[str, Path]) -> None:
     pending = [each.record.case for each in desk.standings() if each.is_pending]
+    pending += [name for name in decided if desk.standing(desk.entry(name)).is_pending]
     records, has_failed = [], False
     for name in dict.fromkeys([*pending, *masks]):
         try:

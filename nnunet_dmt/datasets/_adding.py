@@ -28,6 +28,7 @@ from nnunet_dmt.images.formats import listing
 
 class NewCase(NamedTuple):
     image: Case
+    content: str  # A digest, since a path may serve several series or patients.
     mask: Path
     cells: Path | None
 
@@ -65,12 +66,15 @@ def add_cases(
         keys, notes = list[str](), list[str]()
         for case, wanted in zip(cases, identifiers([each.image for each in cases]), strict=True):
             origin = str(case.image.path.absolute())
-            key = next((k for k, own in sources["cases"].items() if own["image"] == origin), "")
-            if key and not sources["cases"][key].get("reviewed"):
+            known = sources["cases"].items()
+            if first := next(
+                (k for k, own in known if own["image"] == origin and "content" not in own), ""
+            ):
                 notes.append(
-                    f"{case.image.name} is in the dataset already, as {key}, and keeps its label."
+                    f"{origin} is in the dataset already, as {first}, and keeps its label."
                 )
                 continue
+            key = next((k for k, own in known if own.get("content") == case.content), "")
             keys.append(key := key or _free_key(folder, wanted, keys))
             pair = _pair(case, read(case.image), description, storage)
             write_part(Path(scratch), Part(key, 0, None, key, False), pair, storage, label_map)
@@ -78,7 +82,7 @@ def add_cases(
                 "image": origin,
                 "label": str(case.mask.absolute()),
                 "structures": [],
-                "reviewed": True,
+                "content": case.content,
             }
         splits = {
             file: _with_cases(file, keys)

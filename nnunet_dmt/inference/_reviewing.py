@@ -25,13 +25,11 @@ def all_edits(result: CaseResult) -> list[Edit]:
 
 def with_edits_kept(result: CaseResult, earlier: Iterable[Edit]) -> CaseResult:
     """With those as suspects, which other rules did not propose again. Only local ones can be."""
-    known, locked = {edit.id for edit in result.edits}, result.plan.locked
+    known = {edit.id for edit in result.edits}
     kept = (
         edit.left_open(edit.score, edit.size)
         for edit in earlier
-        if edit.id not in known
-        and edit.kind not in ("merge", "threshold")
-        and edit.class_name not in locked
+        if edit.id not in known and edit.kind not in ("merge", "threshold")
     )
     return replace(result, edits=(*result.edits, *kept))
 

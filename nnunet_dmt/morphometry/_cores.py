@@ -21,7 +21,7 @@ _LONGEST_RAY = 8  # In depths.
 _MOST_TRIMMED = 0.35  # Of a core's length, at each end.
 _MOST_CUT, _MOST_SWOLLEN = 6, 3  # In radii: how far the border and a junction can spoil sections.
 _FLATTENED = 1.5  # Its width, over its depth.
-_SWOLLEN = 1.15  # Of the tube's radius.
+_NARROWED, _SWOLLEN = 0.85, 1.15  # Of the tube's radius.
 _MOUTH, _AS_THICK = 3, 0.7  # A side branch spoils so many of its radii of a tube as thick as that.
 _RADIUS_BLUR, _RADIUS_NOISE = 1.0, 0.35  # In coarsest steps.
 
@@ -71,14 +71,18 @@ def _spoilt_length(
     if skeleton.is_tip(inwards[0]):
         return 1.5 * (float(skeleton.depths[inwards[: math.ceil(2 * own) + 1]].max()) - at_node)
     zone, others = at_node + own / 2, sorted(calibres[arm] for arm in arms if arm != branch)
+    near = inwards[: math.ceil(3 * zone)]
+    places, depths = skeleton.graph.places[near], skeleton.depths[near]
+    ways = distances_along(places)
+    narrowest = int(depths[ways <= zone + own].argmin())
+    if depths[narrowest] < _NARROWED * own - skeleton.solid.coarsest / 2:
+        return max(min(float(ways[narrowest]) - 2, zone), 0)  # A junction can only swell sections.
     if len(others) > 1 and own > _AS_THICK * at_node:
         return min(zone, _MOUTH * others[-2])
     # Within its parent, a thin branch's path may wander.
-    near = inwards[: math.ceil(3 * zone)]
-    places = skeleton.graph.places[near]
     is_out = np.linalg.norm(places - places[0], axis=1) >= zone
-    is_out &= skeleton.depths[near] < own / _AS_THICK + 0.5
-    return float(distances_along(places)[is_out.argmax()]) if is_out.any() else zone
+    is_out &= depths < own / _AS_THICK + 0.5
+    return float(ways[is_out.argmax()]) if is_out.any() else zone
 
 
 def _core(skeleton: Skeleton, branch: int, calibres: dict[int, float]) -> Core:

@@ -30,7 +30,9 @@ _STUB_FOOT = 0.7  # The most that it may spread along the skeleton, over its rea
 _PEAK, _REACH, _FOOT, _IS_END, _COUNT, _SUMS = range(6)
 
 
-def missing_ends(solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integers) -> Integers:
+def missing_ends(
+    solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integers, *, is_first: bool = False
+) -> Integers:
     """The row at the middle of each. Its peak lies on the rim, and would give the path a hook."""
     distances, nearest = distances_from(solid, voxels, skeleton)
     # A cap that has reached the tube's wall can no longer become an end.
@@ -39,6 +41,8 @@ def missing_ends(solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integer
     caps, parents = np.zeros((len(order), _SUMS + 3)), np.empty(len(order), np.int32)
     cap_of = np.full(len(depths) + 1, NOBODY, np.int32)
     roughness = 0.9 + 0.6 * solid.coarsest  # How far voxels alone can make a bump stick out.
+    # At first, a stub is the length of a small piece, which may well lie within one slice.
+    slack = min(roughness, 1.5) if is_first else roughness
     count = _flood(
         voxels,
         order,
@@ -46,6 +50,7 @@ def missing_ends(solid: Solid, voxels: Voxels, depths: Floats, skeleton: Integer
         nearest,
         depths,
         roughness,
+        slack,
         cap_of,
         parents,
         caps,
@@ -65,6 +70,7 @@ def _flood(
     nearest: Indices,
     depths: Floats,
     roughness: float,
+    slack: float,
     cap_of: Indices,
     parents: Indices,
     caps: Doubles,
@@ -102,7 +108,7 @@ def _flood(
         peak = int(caps[cap, _PEAK])
         top, level = distances[peak], distances[row]
         width = math.sqrt(max(caps[cap, _REACH] - (top - level) ** 2, 0))
-        is_stub = top > roughness + _STUB * max(level, depths[nearest[peak]])
+        is_stub = top > slack + _STUB * max(level, depths[nearest[peak]])
         is_stub &= caps[cap, _FOOT] < (_STUB_FOOT * top) ** 2
         is_twig = top - max(level, depths[nearest[peak]]) > roughness + _TWIG * width
         caps[cap, _IS_END] = is_stub or is_twig

@@ -82,7 +82,7 @@ class Centrelines:
         branches: Each comes after the one that leads to it from its component's root.
         components: How many pieces the graph has.
         somas: The radius of each cell body, by its node.
-        unexplained: The share of the mask that lies far outside the tubes. Above about 0.2 it is
+        unexplained: The share of the mask that lies far outside the tubes. Above about 0.1 it is
             hollow, a sheet or a lump, and the graph means little.
     """
 

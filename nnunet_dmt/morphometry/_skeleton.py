@@ -22,7 +22,7 @@ from nnunet_dmt.morphometry._thinning import thinned
 from nnunet_dmt.morphometry._voxels import Voxels
 
 _SAMPLES = 5000
-_PINHOLE = 0.8  # Its radius is at most this, and half the coarsest step.
+_PINHOLE, _WIDEST_PINHOLE = 0.8, 2.0  # Its radius, beside half the coarsest step; and in all.
 _LEAST_TRUNK = 3  # Its radius, in coarsest steps.
 _STEADY, _THIN = 0.85, 0.5  # Of a trunk's radius: its own depth, and that of what leaves it.
 _AHEAD = 0.6  # Of that radius: a twig so near its axis carries it on.
@@ -46,7 +46,7 @@ class Skeleton:
         depths = depths_of(solid, voxels)
         rows = thinned(voxels, depths, np.empty(0, np.int64))  # Loops, or else the deepest voxel.
         pieces = Components.of(solid.mask, True)
-        ends = missing_ends(solid, voxels, depths, rows)
+        ends = missing_ends(solid, voxels, depths, rows, is_first=True)
         owners = pieces.at(_flat(solid, voxels.indices[rows]))
         anchors = np.union1d(ends, rows[np.bincount(owners)[owners] == 1])
 
@@ -94,7 +94,7 @@ class Skeleton:
         skeleton = cls(solid, indices, depths[rows].astype(np.float64), graph, samples)
         own_ends = set(np.flatnonzero(np.isin(rows, ends)).tolist())
         paths = [*graph.paths.values()]
-        open_tunnels(graph, skeleton.depths, _PINHOLE + solid.coarsest / 2)
+        open_tunnels(graph, skeleton.depths, min(_PINHOLE + solid.coarsest / 2, _WIDEST_PINHOLE))
         if lost := own_ends - {*chain.from_iterable(graph.paths.values())}:  # With their branches.
             own_ends |= {path[end] for path in paths if lost.intersection(path) for end in (0, -1)}
         while skeleton._prune(own_ends):

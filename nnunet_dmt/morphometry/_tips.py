@@ -38,6 +38,7 @@ _CLOSE_CALL, _CLOSE_SHARE = 0.0005, 0.2
 # looks like; so is the image's border, where the axis reaches it.
 _FLAT_ODDS, _SQUARE_ODDS, _LEAVING_ODDS = -1.0, 2.5, 4.0
 _ALONG_AN_AXIS = 0.998  # A cosine.
+_THICK, _POOR = 4, 0.03  # A radius, in coarsest steps; and a misfit, for each voxel.
 _ROUND_ENOUGH = 1.3  # A section's width over its thickness.
 
 
@@ -55,6 +56,12 @@ class _Fit(NamedTuple):
     def tip(self) -> Doubles:
         return self.axis_at(self.shape[_END])
 
+    @property
+    def normal(self) -> Doubles:
+        """Of a flat end's face. Its length is not 1."""
+        slopes, bends, tilts = self.shape[_SLOPE_V:_RADIUS].reshape(3, 2)
+        return np.array([1, *(slopes + 2 * self.shape[_END] * bends + tilts)])
+
 
 class Tube(NamedTuple):
     """Where it was last measured. `spread` is as in `Sections`."""
@@ -65,7 +72,9 @@ class Tube(NamedTuple):
     spread: Doubles
 
 
-def find_tip(solid: Solid, tube: Tube, behind: float, ahead: float) -> tuple[Doubles, bool]:
+def find_tip(
+    solid: Solid, tube: Tube, behind: float, ahead: float, *, may_aim_again: bool = True
+) -> tuple[Doubles, bool]:
     """The tip, and whether it is cut off flat. The tube is looked at from `behind` to `ahead`."""
     point, outwards, radius, _ = tube
     if not outwards.any():
@@ -79,6 +88,17 @@ def find_tip(solid: Solid, tube: Tube, behind: float, ahead: float) -> tuple[Dou
     surface = _surface(solid, point, frame, low, high, _WINDOW_RADII * radius + solid.coarsest)
     flat = _fit(surface, radius, way, low / 2, is_round=False)
     rounded = _fit(surface, radius, way - radius, low / 2, is_round=True)
+
+    is_poor = min(flat.misfit, rounded.misfit) > _POOR * len(surface)
+    if is_poor and radius >= _THICK * solid.coarsest and may_aim_again:
+        # In a tight bend, as of an aorta's arch, the tube meets its face at another angle.
+        nearer = flat.axis_at(flat.shape[_END] - radius / 2) @ frame
+        if solid.holds(nearer[None] + point)[0]:
+            facing = flat.normal @ frame
+            aimed = tube._replace(point=point + nearer, outwards=facing / math.hypot(*facing))
+            tip, is_flat = find_tip(solid, aimed, radius / 4, ahead, may_aim_again=False)
+            if is_flat:
+                return tip, True
 
     is_square = np.abs(outwards @ solid.to_voxels).max() > _ALONG_AN_AXIS
     odds, face = _SQUARE_ODDS if is_square else _FLAT_ODDS, flat.tip @ frame

@@ -19,8 +19,6 @@ from nnunet_dmt.morphometry._solid import Mask, Solid, solid_of
 from nnunet_dmt.morphometry._somas import place_nodes, split_at_somas
 from nnunet_dmt.morphometry._stenosis import narrowest_of
 
-_EXPLAINED_RADII = 2.0
-
 
 def trace(volume: Mask, steps: Doubles, remoteness: Remoteness | None = None) -> Centrelines:
     """Of a mask with three axes. Positions are voxel indices times the matrix `steps`."""
@@ -101,9 +99,11 @@ def _unexplained(skeleton: Skeleton, cores: dict[int, Core]) -> float:
     if not len(skeleton.samples):
         return 0.0
     places = np.concatenate([skeleton.graph.places, *(core.points for core in cores.values())])
-    radii = np.concatenate([skeleton.depths, *(core.radii for core in cores.values())])
+    # The diagonal of a section, from its middle. For a circle, that is 1.4 radii.
+    widths = (2 * np.sqrt(core.spreads.trace(0, 1, 2)) for core in cores.values())
+    reaches = np.concatenate([2 * skeleton.depths, *widths])
     distances, rows = KDTree(places).query(skeleton.samples, k=[*range(1, min(len(places), 8) + 1)])
-    is_far = distances > _EXPLAINED_RADII * radii[rows] + skeleton.solid.coarsest
+    is_far = distances > reaches[rows] + skeleton.solid.coarsest
     return float(is_far.all(axis=1).mean())
 
 

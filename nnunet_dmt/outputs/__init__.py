@@ -5,6 +5,7 @@ from nnunet_dmt.outputs._claims import Claim, Job
 from nnunet_dmt.outputs._entries import Entry, Fingerprint, input_stamp, output_stamp
 from nnunet_dmt.outputs._folder import (
     CENTRELINES_FOLDER,
+    EDITED,
     RESULT,
     SECONDS_BETWEEN_ATTEMPTS,
     OutputFolder,
@@ -31,6 +32,7 @@ from nnunet_dmt.outputs._store import Origin, load_result
 
 __all__ = [
     "CENTRELINES_FOLDER",
+    "EDITED",
     "REPORT_FILES",
     "RESULT",
     "SECONDS_BETWEEN_ATTEMPTS",

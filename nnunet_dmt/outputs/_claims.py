@@ -12,7 +12,7 @@ from filelock import BaseFileLock
 from nnunet_dmt._support.atomic import digest_of_file
 from nnunet_dmt.cases import Case
 from nnunet_dmt.outputs._entries import Entry, Fingerprint, with_corrections_noted
-from nnunet_dmt.outputs._folder import RESULT, OutputFolder
+from nnunet_dmt.outputs._folder import EDITED, RESULT, OutputFolder
 from nnunet_dmt.outputs._publisher import KeptError, Publisher
 from nnunet_dmt.outputs._recipes import Recipe
 from nnunet_dmt.outputs._request import OutputRequest
@@ -214,10 +214,27 @@ class Claim:
         """The files of the job's workspace. Returns the record as the report will have it."""
         entry = self._new_entry(record)
         record.warnings += self.log.notice()
+        entry.edited_after = self._keep_what_was_edited(record.output)
         self._publisher.publish(entry, record.warnings, record.output, self._carried)
         self.log.settle()
+        if entry.edited_after is None:
+            self._stem.with_suffix(EDITED).unlink(missing_ok=True)
         self._failure.unlink(missing_ok=True)
         return with_corrections_noted(record, entry.conditions(self._folder.path))
+
+    def _keep_what_was_edited(self, output: str) -> int | None:
+        """A mask that stays must later be compared with what it showed, and not with the new."""
+        earlier, stored = self._entry, self._stem.with_suffix(RESULT)
+        if (
+            not earlier
+            or not stored.exists()
+            or self._publisher.action("segmentation", output) != "keep"
+        ):
+            return None
+        if earlier.edited_after is not None:
+            return earlier.edited_after
+        shutil.copyfile(stored, self._stem.with_suffix(EDITED))
+        return earlier.result.review.steps if earlier.result and earlier.result.review else 0
 
     def fail(self, record: UnfinishedCase) -> None:
         """Earlier outputs of the same input survive, since a mistyped option fails every case."""

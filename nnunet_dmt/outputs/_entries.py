@@ -136,6 +136,7 @@ class Entry(Published):
         identity: The case's; see `Case.identity`.
         stamp, instances: Of the input's `Fingerprint`.
         input_folder: Where its first file lay, wherever the run was started.
+        edited_after: The steps of its review that the result in `<id>.edited` was published with.
     """
 
     recipe: str
@@ -146,6 +147,7 @@ class Entry(Published):
     stamp: str | None = None
     instances: tuple[str, ...] = ()
     input_folder: str | None = None
+    edited_after: int | None = None
 
     @property
     def result(self) -> PredictedCase | None:

@@ -2,6 +2,7 @@
 
 OUTPUT/.dmt/<id>.json      the entry of the predicted case of one name; <id> is its digest
             <id>.result    its `CaseResult`
+            <id>.edited    the result that its mask showed, if someone changed that before a rerun
             <id>.branches  its rows of branches.csv, if it has centrelines
             <id>.review/   what people decided about it; <id>.deciding is held while that is written
             <id>.failed    an entry without outputs, if the last attempt failed or was skipped
@@ -38,7 +39,7 @@ SUBFOLDERS = (
     UNEDITED_FOLDER,
     CELLS_FOLDER,
 )
-RESULT, BRANCHES, REVIEW = ".result", ".branches", ".review"
+RESULT, BRANCHES, REVIEW, EDITED = ".result", ".branches", ".review", ".edited"
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Edits and suspects as records, on the input's grid."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from nnunet_dmt.images import Grid
 from nnunet_dmt.inference import CaseResult, OutputLabels, all_edits
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.outputs._reviews import Review
-from nnunet_dmt.reports import Decision, EditMap, EditRecord, ReviewFacts, Suspect
+from nnunet_dmt.reports import Decision, EditMap, EditRecord, ReviewFacts, Suspect, counted
 
 _ADDITIONS_FIRST = ("bridge", "wall", "filling", "removal", "threshold", "merge")
 _SUSPECT_KINDS = {
@@ -64,11 +64,20 @@ def _shared_keys(edit: Edit, grid: Grid) -> JSONObject:
     }
 
 
-def review_facts(result: CaseResult, review: Review, corrected: int) -> ReviewFacts | None:
-    """`result` is as it was before the review, and `corrected` the voxels changed by hand."""
+def review_facts(result: CaseResult, review: Review, corrected: Integers) -> ReviewFacts | None:
+    """`result` is as before the review, and `corrected` the input's voxels changed by hand."""
     if not review.steps:
         return None
     edits = all_edits(result)
+
+    def is_overruled(edit: Edit) -> bool:
+        if not len(corrected) or edit.kind == "merge" or review.verdicts[edit.id] == "unsure":
+            return False
+        voxels = np.ravel_multi_index(
+            tuple(result.input_voxels(edit.indices).T), result.placement.grid.shape
+        )
+        return 2 * int(np.isin(voxels, corrected).sum()) > len(voxels)
+
     decisions = [
         Decision(
             id=edit.id,
@@ -76,6 +85,7 @@ def review_facts(result: CaseResult, review: Review, corrected: int) -> ReviewFa
             class_name=edit.class_name,
             was_made=edit.is_applied,
             verdict=review.verdicts[edit.id],
+            overruled=is_overruled(edit),
             voxel_zyx=list(edit.voxel),
             **review.decided[edit.id].model_dump(include={"who", "when"}),
         )
@@ -86,9 +96,24 @@ def review_facts(result: CaseResult, review: Review, corrected: int) -> ReviewFa
         when=review.steps[-1].when,
         steps=len(review.steps),
         undecided=len(edits) - len(decisions),
-        corrected_voxels=corrected,
+        corrected_voxels=len(corrected),
+        signed_off=review.is_signed_off,
         decisions=decisions,
     )
+
+
+def review_warnings(result: CaseResult, review: Review, facts: ReviewFacts | None) -> Iterator[str]:
+    if facts is None:
+        return
+    if lapsed := len(review.verdicts) - len(facts.decisions):
+        yield (
+            f"{counted(lapsed, 'decisions')} of its review had no effect, as these settings make "
+            "no such edit. They are kept."
+        )
+    if overruled := sum(decision.overruled for decision in facts.decisions):
+        yield f"A correction by hand overrules {counted(overruled, 'decisions')} of its review."
+    if result.cells and facts.corrected_voxels:
+        yield "Its cells are parted from the likelihood, and do not follow the correction by hand."
 
 
 def mending_of(result: CaseResult) -> dict[str, Mending]:

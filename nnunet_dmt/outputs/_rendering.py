@@ -33,6 +33,7 @@ from nnunet_dmt.outputs._places import (
     edit_records,
     mending_of,
     review_facts,
+    review_warnings,
     suspect_records,
 )
 from nnunet_dmt.outputs._request import OutputRequest
@@ -45,7 +46,6 @@ from nnunet_dmt.reports import (
     cell_table,
     close_ups,
     component_pictures,
-    counted,
     edit_pictures,
     markups,
     radius_pictures,
@@ -71,24 +71,23 @@ class Rendering:
         # Threads would cost a small case more than they save.
         threads = ThreadBudget(usable_cpus() if automatic.labels.size >= _THREADED_VOXELS else 1)
         automatic, review = self._with_reviewed_edits(automatic), self.job.review
+        # A verdict may be on a suspect that has yet to be found.
+        examined = self._examine_and_store(automatic, threads) if review.verdicts else None
+        automatic = examined[1] if examined else automatic
         with timed(self.timings, "resample"):
             result = reviewed(automatic, review.verdicts)
             in_box = result.segmentation()
             labels = result.on_input(in_box.labels, in_box.edits)
             unedited = None if in_box.unedited is None else result.on_input(in_box.unedited)
-            if unedited is None and any(step.corrected for step in review.steps):
+            if unedited is None and review.corrections:
                 unedited = labels.copy()
             corrected = review.corrected(labels)
         (record, grid), (signs, automatic) = threads.both(
-            lambda: self._segmentation(result, in_box, labels, unedited, bool(corrected)),
-            lambda: self._examine_and_store(automatic, threads),
+            lambda: self._segmentation(result, in_box, labels, unedited, bool(len(corrected))),
+            lambda: examined or self._examine_and_store(automatic, threads),
         )
         record.signs, record.review = signs, review_facts(automatic, review, corrected)
-        if lapsed := len(review.verdicts.keys() - {edit.id for edit in all_edits(automatic)}):
-            record.warnings.append(
-                f"{counted(lapsed, 'decisions')} of its review had no effect, as these settings "
-                "make no such edit. They are kept."
-            )
+        record.warnings += review_warnings(automatic, review, record.review)
         settled = {key for key, verdict in review.verdicts.items() if verdict != "unsure"}
         suspects = best_suspects(edit for edit in automatic.edits if edit.id not in settled)
         if unedited is not None:
@@ -212,7 +211,7 @@ class Rendering:
 
     def _provenance(self) -> Provenance:
         if (review := self.job.review).is_blank:
-            return Provenance()
+            return Provenance(predecessor=self.job.predecessor if review.steps else None)
         who = review.steps[-1].who
         return Provenance("reviewed segmentation", "SEMIAUTOMATIC", who, self.job.predecessor)
 

@@ -4,11 +4,12 @@
                 N.npz        the voxels that step N corrected by hand, on the input's grid
 
 Steps are only ever added. They name the input and the network that they are for, and count for no
-other.
+other. Those that were set aside come back with their input and network.
 """
 
 import itertools
 import json
+import shutil
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -32,7 +33,7 @@ _REMEDY = "Restore it from a backup, or move its folder away to review the case 
 
 
 class Step(BaseModel):
-    """A verdict of None takes an earlier one back.
+    """A verdict of None takes an earlier one back. A step that does nothing signs the case off.
 
     Attributes:
         undoes: The number of the step that this one takes back.
@@ -47,6 +48,10 @@ class Step(BaseModel):
     undoes: int | None = None
     corrected: int = 0
     mask: str | None = None
+
+    @property
+    def signs_off(self) -> bool:
+        return not (self.verdicts or self.mask) and self.undoes is None
 
 
 class _Log(BaseModel):
@@ -83,15 +88,25 @@ class Review:
 
     @property
     def is_blank(self) -> bool:
-        return not self.verdicts and not any(step.corrected for step in self.steps)
+        return not (self.verdicts or self.corrections or self.is_signed_off)
+
+    @property
+    def is_signed_off(self) -> bool:
+        return any(step.signs_off for step in self.steps)
+
+    @property
+    def corrections(self) -> list[int]:
+        """The numbers of the steps that corrected voxels, and still stand."""
+        undone = {step.undoes for step in self.steps}
+        return [n for n, step in enumerate(self.steps) if step.corrected and n not in undone]
 
     def first(self, count: int) -> "Review":
         return Review(self.folder, self.steps[:count])
 
-    def corrected(self, labels: OutputLabels) -> int:
-        """Paint the corrections into labels on the input's grid. Returns how many voxels differ."""
+    def corrected(self, labels: OutputLabels) -> Integers:
+        """Paint the corrections into labels on the input's grid. Returns where they differ."""
         before: list[Correction] = []
-        for number in (n for n, step in enumerate(self.steps) if step.corrected):
+        for number in self.corrections:
             try:
                 with np.load(file := self.folder / f"{number}.npz") as saved:
                     indices = saved["steps"].cumsum()
@@ -100,10 +115,10 @@ class Review:
             except Exception:  # Archives have many ways to tell of damage.
                 raise DMTError(f"{file}, a correction by hand, cannot be read. {_REMEDY}") from None
         if not before:
-            return 0
+            return np.empty(0, np.int64)
         indices, first = np.unique(np.concatenate([c.indices for c in before]), return_index=True)
         values = np.concatenate([each.values for each in before])[first]
-        return int(np.count_nonzero(labels.flat[indices] != values))
+        return np.asarray(indices[labels.flat[indices] != values])
 
 
 class ReviewLog:
@@ -118,16 +133,17 @@ class ReviewLog:
         self._lock = self._folder.with_suffix(".deciding")
 
     def read(self) -> Review:
-        log = self._log()
-        return Review(
-            self._folder.absolute(), tuple(log.steps) if log and log.origin in self._origins else ()
-        )
+        asides = (self._output.state / "outdated").glob(f"{self._folder.stem[:12]}-review-*")
+        for folder in (self._folder, *sorted(asides, reverse=True)):
+            if (log := _log_in(folder)) and log.origin in self._origins:
+                return Review(folder.absolute(), tuple(log.steps))
+        return Review(self._folder.absolute())
 
     def decide(self, who: str, verdicts: Mapping[str, Verdict | None]) -> Review:
         return self._add(lambda _: Step(who=who, when=_now(), verdicts=dict(verdicts)))
 
     def undo(self, who: str) -> Review:
-        """Take back that person's last decision, as far as no one has changed it since."""
+        """Take back that person's last step, as far as no one has changed it since."""
 
         def undoing(review: Review) -> Step:
             undone = {step.undoes for step in review.steps}
@@ -140,7 +156,7 @@ class ReviewLog:
                     for key, own in step.verdicts.items()
                     if now.get(key) == own
                 }
-                if back:
+                if back or step.corrected:
                     return Step(who=who, when=_now(), verdicts=back, undoes=number)
             raise DMTError(f"{who} has no decision on this case to undo.")
 
@@ -157,7 +173,7 @@ class ReviewLog:
 
     def notice(self) -> list[str]:
         """Of what `settle` will set aside."""
-        if (log := self._log()) is None or log.origin in self._origins:
+        if (log := _log_in(self._folder)) is None or log.origin in self._origins:
             return []
         cause = (
             "input" if log.origin.inputs != self._origins[0].inputs else "model, or its settings,"
@@ -169,7 +185,7 @@ class ReviewLog:
 
     def settle(self) -> None:
         """Once a result of the present origin is in place."""
-        if self._folder.exists():
+        if self._folder.exists() or self.read().steps:
             with locked(self._lock):
                 if steps := self._current().steps:
                     self._write(steps)
@@ -185,7 +201,10 @@ class ReviewLog:
         if self.notice():
             (aside := self._aside()).parent.mkdir(exist_ok=True)
             self._folder.rename(aside)
-        return self.read()
+        if (review := self.read()).folder != self._folder.absolute():
+            shutil.rmtree(self._folder, ignore_errors=True)  # It holds no steps.
+            review.folder.rename(self._folder)
+        return Review(self._folder.absolute(), review.steps)
 
     def _aside(self) -> Path:
         places = (f"{self._folder.stem[:12]}-review-{number}" for number in itertools.count(1))
@@ -193,18 +212,19 @@ class ReviewLog:
             p for name in places if not (p := self._output.state / "outdated" / name).exists()
         )
 
-    def _log(self) -> _Log | None:
-        if not (file := self._folder / _STEPS).exists():
-            return None
-        try:
-            return validate(_Log, read_document(file), file)
-        except DMTError as error:
-            raise DMTError(f"The review's decisions cannot be read. {error} {_REMEDY}") from None
-
     def _write(self, steps: tuple[Step, ...]) -> None:
         listed = [step.model_dump(exclude_defaults=True) for step in steps]
         content = {"format": 1, "origin": self._origins[0], "steps": listed}
         write_text(self._folder / _STEPS, json.dumps(content))
+
+
+def _log_in(folder: Path) -> _Log | None:
+    if not (file := folder / _STEPS).exists():
+        return None
+    try:
+        return validate(_Log, read_document(file), file)
+    except DMTError as error:
+        raise DMTError(f"The review's decisions cannot be read. {error} {_REMEDY}") from None
 
 
 def _now() -> str:

@@ -96,6 +96,7 @@ class Decision(Record):
     class_name: str = about("The class's name.", alias="class")
     was_made: bool = about("Before the review: true of an edit, and false of a suspect.")
     verdict: Literal["accept", "reject", "unsure"]
+    overruled: bool = about("A correction by hand has changed most of its voxels back.")
     voxel_zyx: list[int] = about("Indices into the input.")
     who: str
     when: str = about("In ISO 8601.")
@@ -109,12 +110,13 @@ class ReviewFacts(Record):
     steps: int = about("Decisions, undoings and corrected masks.")
     undecided: int = about("Edits and suspects that have no verdict.")
     corrected_voxels: int = about("Changed by hand in another program.")
+    signed_off: bool = about("Someone has published it with nothing to change.")
     decisions: list[Decision]
 
     @property
     def is_blank(self) -> bool:
         """All was taken back."""
-        return not self.decisions and not self.corrected_voxels
+        return not (self.decisions or self.corrected_voxels or self.signed_off)
 
 
 class ClassCounts(Record):

@@ -13,7 +13,7 @@ from nnunet_dmt.images import Grid
 from nnunet_dmt.morphometry import LEAST_LUMEN, Centrelines, RootPlace, trace
 from nnunet_dmt.reports._records import CentrelineTotals
 
-_MOST_UNEXPLAINED = 0.2
+_MOST_UNEXPLAINED = 0.08  # Real trees have under 0.01.
 
 
 class ClassMask(NamedTuple):

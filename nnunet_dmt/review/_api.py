@@ -102,7 +102,10 @@ class Api:
         return self._state(review) | {"undone": [*review.steps[-1].verdicts]}
 
     def publish(self, question: Question) -> JSONObject:
-        self._desk.entry(question.name, question.version)
+        entry = self._desk.entry(question.name, question.version)
+        standing = self._desk.standing(entry)
+        if standing.review.is_blank and not standing.is_pending:
+            self._desk.log(entry).decide(self._who(question), {})
         record = self._desk.publish(question.name, self._who(question))
         self._desk.write_report()
         betti = {name: own.betti for name, own in record.classes.items()}

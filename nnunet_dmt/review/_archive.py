@@ -46,11 +46,12 @@ def segs_to_send(source: Path, only_reviewed: bool) -> Iterator[Parcel]:
         assert record is not None
         file, objection = source / record.output, ""
         condition = entry.condition(source, record.output, trust_dates=False)
-        if only_reviewed and (not record.review or record.review.is_blank):
+        is_pending = condition == "changed" or bool(desk and desk.standing(entry).is_pending)
+        if only_reviewed and not is_pending and (not record.review or record.review.is_blank):
             continue
         if condition in ("missing", "superseded"):
             objection = "it is missing or unfinished. Run `dmt-cli predict` again."
-        elif condition == "changed" or (desk and desk.standing(entry).is_pending):
+        elif is_pending:
             objection = "it has changes that are not published. Run `dmt-cli review --publish`."
         yield Parcel(file, objection)
 

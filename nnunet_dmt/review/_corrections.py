@@ -28,6 +28,14 @@ def _labels_in(file: Path, image: Image, result: CaseResult, options: ReadOption
     """On the image's grid, with the model's values. Segments that have names go by those."""
     mask = labels_on(image, file, ReadOptions(spacing=options.spacing))
     labels: OutputLabels = mask.array[0]
+    if image.format == "dicom" and image.header:
+        from nnunet_dmt.images.formats.dicom import reference_of
+
+        drawn_on = reference_of(file).source_series
+        if drawn_on and reference_of(image.header[0].path).series not in drawn_on:
+            raise DMTError(f"{file} was drawn on another series than {image.path}. Check the case.")
+    if not mask.segments and result.values == (0, 1) and labels.max() == 255:
+        labels = np.where(labels == 255, 1, labels)  # As a paint program saves it.
     if mask.segments and mask.naming == "names":
         values = {
             name: result.values[result.scheme.painted(name)] for name in result.scheme.classes

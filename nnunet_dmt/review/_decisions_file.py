@@ -9,8 +9,8 @@ from nnunet_dmt.inference import Verdict
 from nnunet_dmt.review._desk import Desk
 
 
-def apply_decisions(desk: Desk, file: Path, who: str) -> None:
-    """All are checked before any is saved. null takes a decision back."""
+def apply_decisions(desk: Desk, file: Path, who: str) -> list[str]:
+    """All are checked before any is saved. Returns the cases. One with none is signed off."""
     content, entries = read_document(file), {}
     for name, verdicts in content.items():
         is_table = isinstance(verdicts, dict)
@@ -29,3 +29,6 @@ def apply_decisions(desk: Desk, file: Path, who: str) -> None:
         standing = log.read().verdicts
         if changes := {k: own for k, own in content[name].items() if standing.get(k) != own}:
             log.decide(who, changes)
+        elif not content[name] and log.read().is_blank:
+            log.decide(who, {})
+    return [*entries]

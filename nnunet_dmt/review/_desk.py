@@ -16,6 +16,7 @@ from nnunet_dmt.images import Image
 from nnunet_dmt.images.formats import listing
 from nnunet_dmt.inference import CaseResult, Verdict, all_edits
 from nnunet_dmt.outputs import (
+    EDITED,
     RESULT,
     SECONDS_BETWEEN_ATTEMPTS,
     Claim,
@@ -102,12 +103,20 @@ class Desk:
             ]
         return sorted(map(self.standing, entries), key=lambda each: each.record.case)
 
+    def left_out(self) -> int:
+        """How many results are of another model or other settings than the report."""
+        with self._loading:
+            return sum(
+                bool(e.result) and not self.setup.recipe.is_met_by(e)
+                for e in self._ledger.entries(0)
+            )
+
     def standing(self, entry: Entry) -> Standing:
         record, review = entry.result, self.log(entry).read()
         assert record is not None
-        is_corrected = entry.condition(self.folder.path, record.output) == "changed"
+        condition = entry.condition(self.folder.path, record.output)
         is_pending = len(review.steps) != (record.review.steps if record.review else 0)
-        return Standing(record, review, is_pending or is_corrected, is_corrected)
+        return Standing(record, review, is_pending or condition != "intact", condition == "changed")
 
     def entry(self, name: str, version: str | None = None) -> Entry:
         """`version` is that which a page has opened."""
@@ -169,23 +178,24 @@ class Desk:
             if self.standing(entry).is_corrected:
                 self._take_in(self.folder.path / earlier.output, who, entry, image)
             if mask:
-                self._take_in(mask, who, entry, image, is_final=True)
+                self._take_in(mask, who, entry, image)
             record = Rendering(claim.job(case, request), request, image, {}).of(result)
             record.input, record.timings = str(case.files[0]), earlier.timings
             return claim.publish(record)
 
-    def _take_in(
-        self, file: Path, who: str, entry: Entry, image: Image, *, is_final: bool = False
-    ) -> None:
-        """A mask that `is_final` overrules all decisions so far, and not only the published."""
+    def _take_in(self, file: Path, who: str, entry: Entry, image: Image) -> None:
+        """Against what the mask showed when it was last written, so that all since then counts."""
         log, digest, record = self.log(entry), digest_of_file(file), entry.result
         review = log.read()
         published = record.review.steps if record and record.review else 0
         if any(step.mask == digest for step in review.steps[published:]):
             return  # An attempt that failed has got so far.
-        shown = review if is_final else review.first(published)
+        shown = self.result(entry)
+        if entry.edited_after is not None:
+            shown = load_result(self.folder.stem(entry.record.case).with_suffix(EDITED))
+            published = entry.edited_after
         correction = correction_in(
-            file, image, self.result(entry), shown, self.setup.request.options
+            file, image, shown, review.first(published), self.setup.request.options
         )
         if digest_of_file(file) != digest:
             raise DMTError(f"{file} is still being written. Try again once it is saved.")

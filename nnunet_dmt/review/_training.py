@@ -17,9 +17,14 @@ def add_reviewed_cases(desk: Desk, dataset_id: int) -> AddedCases:
 
     def cases() -> Iterator[NewCase]:
         for record, *_ in reviewed:
-            case, _ = desk.inputs.find(desk.entry(record.case))
+            if record.cells and record.review and record.review.corrected_voxels:
+                raise DMTError(
+                    f"The cells of {record.case} lack its correction by hand, so none was added. "
+                    "Correct their ids, and convert those with --instances."
+                )
+            case, inputs = desk.inputs.find(desk.entry(record.case))
             cells = desk.folder.path / record.cells.output if record.cells else None
-            yield NewCase(case, desk.folder.path / record.output, cells)
+            yield NewCase(case, inputs.whole, desk.folder.path / record.output, cells)
 
     bundle = desk.setup.bundle
     return add_cases(dataset_id, [*cases()], bundle.classes, bundle.background, desk.inputs.read)

@@ -104,6 +104,32 @@ def test_a_web_of_few_slices_is_not_smoothed_away(slices, offset):
     assert branch.length == pytest.approx(80, rel=0.05)
 
 
+def test_a_stenosis_is_graded_at_the_border_and_at_an_ostium():
+    def bump(x, centre):
+        return np.cos(np.pi / 2 * ((x - centre) / 5).clip(-1, 1)) ** 2
+
+    z, y, x = np.indices((15, 15, 60))
+    near_the_border = np.hypot(z - 7, y - 7) <= 5 - 2.5 * bump(x, 9)
+    y, x = np.indices((60, 120))
+    ostial = (abs(x - 20) <= 8) | ((abs(y - 30) <= 6.5 - 3 * bump(x, 29)) & (x > 20))
+    for mask in (near_the_border, ostial):
+        worst = max(branch.stenosis.percent for branch in centrelines(mask).branches)
+        assert worst == pytest.approx(48, abs=6)
+
+
+def test_an_arch_reaches_its_flat_ends():
+    def holds(at):
+        return (np.hypot(np.hypot(at[:, 1], at[:, 2]) - 30, at[:, 0]) <= 12) & (at[:, 2] > 0)
+
+    arch = drawn(Shape(holds, ((-12, -42, 0), (12, 42, 42)), ()), CUBES, 1)[0]
+    assert centrelines(arch).length == pytest.approx(30 * np.pi, rel=0.05)
+
+
+def test_a_short_piece_within_one_thick_slice_has_its_length():
+    piece = np.pad(np.ones((1, 3, 12)), 1)
+    assert centrelines(piece, (5, 0.8, 0.8)).length == pytest.approx(9.6, rel=0.1)
+
+
 def test_radii_and_lengths_are_right_on_a_sheared_grid():
     steps = np.array([[1.2, 0.7, 0], [0, 1, 0], [0, 0, 1]])
     for seed in range(3):
@@ -158,5 +184,5 @@ def test_the_root_is_where_it_is_asked_for():
 
 def test_a_wall_or_a_sheet_is_told_from_tubes():
     wall = anatomy.lumen(lambda z, y, _: np.abs(np.hypot(z, y) - 6) <= 1, 7)
-    assert centrelines(drawn(wall, CUBES, 1)[0]).unexplained > 0.2
-    assert centrelines(np.pad(np.ones((2, 60, 60)), 2)).unexplained > 0.2
+    assert centrelines(drawn(wall, CUBES, 1)[0]).unexplained > 0.1
+    assert centrelines(np.pad(np.ones((2, 60, 60)), 2)).unexplained > 0.1

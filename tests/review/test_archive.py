@@ -26,10 +26,10 @@ def seg(predict, tmp_path, out):
         tmp_path / "in/scan", broken_vessels(), [z / 2 for z in range(15)], PixelSpacing=[0.5, 0.5]
     )
     (record,) = predict().cases
+    assert not [*segs_to_send(out, True)]
     first, desk = pydicom.dcmread(file := out / record["output"]), Desk(out)
     desk.decide(desk.entry(record["case"]), "Reader^One", {id_near(record, IN_GAP): "reject"})
-    assert "not published" in next(segs_to_send(out, False)).objection
-    assert not [*segs_to_send(out, True)]
+    assert "not published" in next(segs_to_send(out, True)).objection
     desk.publish(record["case"], "Reader^One")
     return file, first
 

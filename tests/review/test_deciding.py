@@ -267,7 +267,7 @@ def test_walls_and_cells_of_a_picture(predict, tmp_path, out):
     assert read_labels(out / "a.png").array[0][wall.voxel] != wall.is_applied
 
 
-def test_reviewed_cases_join_a_dataset_and_its_folds(before, tmp_path, out, monkeypatch):
+def test_reviewed_cases_join_a_dataset_and_its_folds(before, predict, tmp_path, out, monkeypatch):
     from nnunetv2.experiment_planning.verify_dataset_integrity import verify_dataset_integrity
 
     for name in ("nnUNet_raw", "nnUNet_preprocessed", "nnUNet_results"):
@@ -287,4 +287,60 @@ def test_reviewed_cases_join_a_dataset_and_its_folds(before, tmp_path, out, monk
     assert json.loads((folder / "splits_final.json").read_text()) == [
         {"train": ["a", "a-2"], "val": ["b"]}
     ]
+    save_case(tmp_path / "in", image=broken_vessels() + 1)  # Another patient, at the same path.
+    decide(out, {id_near(predict().cases[0], IN_GAP): "reject"})
+    assert add_reviewed_cases(Desk(out), 1).keys == ["a-3"]
     verify_dataset_integrity(str(folder), 1)
+
+
+def painted(out, file=None):
+    mask = mask_of(out)
+    mask[2, 29, 70] = 1
+    return save_nifti(file or out / "a.nii.gz", mask, AFFINE)
+
+
+@pytest.mark.parametrize("way", ["rerun", "elsewhere"])
+def test_only_what_a_person_painted_counts_as_their_correction(before, predict, tmp_path, out, way):
+    decide(out, {id_near(before, IN_GAP): "reject"}, publish=False)
+    file = painted(out, tmp_path / "copy.nii.gz" if way == "elsewhere" else None)
+    for options in ({"centrelines": True}, {"rules": None}) if way == "rerun" else ():
+        predict(**options)
+    record = Desk(out).publish("a", "Reader", file if way == "elsewhere" else None)
+    assert (record.review.corrected_voxels, mask_of(out)[IN_GAP]) == (1, 0)
+
+
+def test_a_correction_that_overrules_a_decision_says_so_and_can_be_undone(before, tmp_path, out):
+    stale = painted(out, tmp_path / "copy.nii.gz")
+    decide(out, {id_near(before, IN_GAP): "reject"})
+    record = (desk := Desk(out)).publish("a", "Reader", stale)
+    assert (record.review.decisions[0].overruled, "overrules" in str(record.warnings)) == (
+        True,
+        True,
+    )
+    desk.log(desk.entry("a")).undo("Reader")
+    assert (desk.publish("a", "Reader").review.corrected_voxels, mask_of(out)[IN_GAP]) == (0, 0)
+
+
+def test_a_review_comes_back_with_its_model_and_outlasts_a_lock(
+    before, predict, grey_bundle, tmp_path, out
+):
+    decide(out, {id_near(before, IN_LONG_GAP): "accept"})
+    predict(Predictor(grey_bundle, step_size=1))
+    (rules := tmp_path / "locked.toml").write_text("[classes.vessel]\nedits = false")
+    predict()
+    assert mask_of(out)[IN_LONG_GAP]
+    predict(rules=rules)
+    assert (mask_of(out)[IN_LONG_GAP], mask_of(out)[IN_GAP]) == (1, 0)
+
+
+def test_a_mask_that_was_put_back_is_published_again(before, out):
+    first = (out / "a.nii.gz").read_bytes()
+    decide(out, {id_near(before, IN_GAP): "reject"})
+    (out / "a.nii.gz").write_bytes(first)
+    assert Desk(out).standings()[0].is_pending
+
+
+def test_a_case_with_nothing_to_change_is_signed_off(before, tmp_path, out):
+    (file := tmp_path / "d.json").write_text('{"a": {}}')
+    assert apply_decisions(desk := Desk(out), file, "Reader") == ["a"]
+    assert not desk.publish("a", "Reader").review.is_blank

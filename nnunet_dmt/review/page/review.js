@@ -188,9 +188,10 @@ function noteDecisions({ decisions }, isPending = true) {
 
 // A verdict counts only for what was on the screen when its key was pressed.
 function decide(verdict) {
-  const item = shown;
+  const [item, ofCase] = [shown, open];
   shown = null;
   if (item) inTurn(async () => {
+    if (open !== ofCase) return;
     try {
       noteDecisions(await ask("decide", { verdicts: Object.fromEntries(item.edits.map(id => [id, verdict])) }));
     } catch (error) {
@@ -251,7 +252,7 @@ function listen() {
   };
   for (const [name, action] of Object.entries(steps)) $(`#${name}`).onclick = () => inTurn(action);
   $("#overlay").onclick = () => { $("#overlay span").textContent = viewer.nextOverlay(); };
-  $("#cases").onchange = ({ target }) => { const name = target.value; target.blur(); inTurn(() => openCase(name)); };
+  $("#cases").onchange = ({ target }) => { const name = target.value; shown = null; target.blur(); inTurn(() => openCase(name)); };
   $("#channel").onchange = ({ target }) => { target.blur(); greys = null; inTurn(() => goTo(position)); };
   $("#who").onchange = ({ target }) => { sessionStorage.setItem("who", target.value); target.blur(); };
   $("#level").oninput = $("#window").oninput = () => {

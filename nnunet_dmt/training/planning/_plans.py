@@ -65,6 +65,10 @@ class Plans(BaseModel):
             **self.configurations.get(f"{trainer}__{configuration}", {}),
         }
         values, variables = {**self.planned, **own, **users}, from_environment()
+        given = {**own, **users, **variables}
+        if isinstance(given.get("join_weight"), int | float) and "pair_share" not in given:
+            # It is relative to beta, so a stronger beta would multiply what the user chose.
+            values["pair_share"] = None
         fixed = validate(Settings, users, PLANS_FILE)
         if fixed.epsilon is not None and fixed.beta is not None:
             values = _with_their_objective(values, variables.get("objective"), note)

@@ -42,6 +42,8 @@ class CentredDataset:
             centres = np.load(self._folder / f"{identifier}.npy")
         except FileNotFoundError:
             return (*arrays, properties)
+        if (centres >= (shape := arrays[0].shape[1:])).any():
+            raise DMTError(f"dmt_patch_centres left {identifier}, whose (z, y, x) are {shape}.")
         # With an ignore label, the other patches are drawn among the annotated voxels.
         locations = {
             key: voxels

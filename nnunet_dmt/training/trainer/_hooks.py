@@ -39,7 +39,9 @@ def with_hooks(kind: type) -> type:
     """Many trainers replace a method without calling `super()`, so the hooks go before them all."""
     if issubclass(kind, Hooks):
         return kind
-    return type(kind.__name__, (Hooks, kind), {"__module__": kind.__module__})
+    # It passes for the user's class, as in `super(self.__class__, self)`.
+    members = {"__module__": kind.__module__, "__class__": property(lambda _: kind)}
+    return type(kind.__name__, (Hooks, kind), members)
 
 
 class Hooks(nnUNetTrainer):  # type: ignore[misc]
@@ -51,15 +53,25 @@ class Hooks(nnUNetTrainer):  # type: ignore[misc]
     inference_allowed_mirroring_axes: tuple[int, ...] | None
     loss: Any
 
+    def __init_subclass__(cls) -> None:
+        """The user's class is not told of these subclasses, lest it register them."""
+
+    @property
+    def _is_constructed(self) -> bool:
+        """Another base class may call a hook before our constructor has run."""
+        return "_settled" in vars(self)
+
     @plain_errors()
     def configure_optimizers(self, *arguments: Any, **options: Any) -> Any:
         """The first moment at which every constructor has had its say."""
-        if not self.was_initialized:
+        if self._is_constructed and not self.was_initialized:
             self._follow_schedule()
         return super().configure_optimizers(*arguments, **options)
 
     def configure_rotation_dummyDA_mirroring_and_inital_patch_size(self) -> tuple[Any, ...]:
         *others, trained = super().configure_rotation_dummyDA_mirroring_and_inital_patch_size()
+        if not self._is_constructed:
+            return (*others, trained)
         predicted, mirroring = self.inference_allowed_mirroring_axes, self.dmt_settings.mirroring
         if mirroring and not trained:
             trained = predicted = tuple(range(len(self.configuration_manager.patch_size)))

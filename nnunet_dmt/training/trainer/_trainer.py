@@ -74,7 +74,7 @@ class nnUNetTrainerDMT(nnUNetTrainer):  # type: ignore[misc]
         plans.setdefault("continue_training", False)
         super().__init__(plans, configuration, fold, dataset_json, device)
         self._preprocessed = Path(self.preprocessed_dataset_folder_base)
-        self._dmt_plans = read_or_plan(self._preprocessed, plans, is_first_rank(), self._note)
+        self._dmt_plans = read_or_plan(self._preprocessed, plans, self.local_rank == 0, self._note)
         defaults: dict[str, Any] = {}
         for base in reversed(type(self).__mro__):
             defaults |= vars(base).get("dmt_defaults", {})

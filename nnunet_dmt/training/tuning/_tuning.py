@@ -73,7 +73,8 @@ def compare_settings(
 
     def run(name: str, **weights: float | None) -> Row:
         record = folder / name / "scores.json"
-        if record.exists() and identity.items() <= (row := read_document(record)).items():
+        row = read_document(record) if record.exists() else {}
+        if all(row.get(key) == value for key, value in identity.items()):
             return row
         announce(f"Training {name}: {length} epochs")
         trainer = new_trainer(job, folder / name, kind)

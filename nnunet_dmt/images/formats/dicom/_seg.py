@@ -200,10 +200,13 @@ def _name_predecessor(dataset: Dataset, file: Path | None) -> None:
         purpose = _code("128228", "Source segmentation")
         dataset.SeriesNumber = int(earlier.SeriesNumber) + 1
         dataset.SourceInstanceSequence = _item(**named, PurposeOfReferenceCodeSequence=purpose)
+        # An archive may never have got the last one, so all before it are named too.
+        dataset.SourceInstanceSequence.extend(earlier.get("SourceInstanceSequence") or ())
         if "ReferencedSeriesSequence" in dataset:  # Viewers take its first item for the scan.
             dataset.ReferencedSeriesSequence.append(
                 _dataset(SeriesInstanceUID=series, ReferencedInstanceSequence=_item(**named))
             )
+            dataset.ReferencedSeriesSequence.extend(earlier.ReferencedSeriesSequence[1:])
 
 
 def _pixel_module(frames: list[DicomFrame], count: int) -> dict[str, Any]:
