@@ -21,7 +21,7 @@ from nnunet_dmt._support.folders import VARIABLES
 from places import ROOT
 
 RUNS = ROOT / "benchmarks" / "runs" / "recipe" / code_digest(TRAINING)
-EPOCHS = {"ircad": 20, "chase_db1": 50}  # Of 250 steps.
+EPOCHS = {"ircad": 10, "chase_db1": 50}  # Of 250 steps.
 ARMS = ("stock", "nnUNetTrainerDMT")
 SCORES = "unchanged_recipe"
 

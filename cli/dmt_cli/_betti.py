@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from dmt_cli._console import out, warn
-from dmt_cli._read_options import Axes, Channel, Stack, Threshold, read_options
+from dmt_cli._read_options import Array, Axes, Channel, Level, Roi, Stack, Threshold, read_options
 from dmt_cli._report_options import (
     ClassOption,
     ConnectivityOption,
@@ -31,6 +31,9 @@ def betti(
     channel: Channel = None,
     axes: Axes = None,
     stack: Stack = False,
+    array: Array = None,
+    level: Level = None,
+    roi: Roi = None,
 ) -> None:
     """Count the components, loops and voids of each class in a label image.
 
@@ -47,7 +50,15 @@ def betti(
         image=image,
         connectivity=connectivity.literal(),
         speck_size=speck_size,
-        options=read_options(channel=channel, axes=axes, stack=stack, threshold=threshold),
+        options=read_options(
+            channel=channel,
+            axes=axes,
+            stack=stack,
+            threshold=threshold,
+            label_array=array,
+            level=level,
+            roi=roi,
+        ),
     )
     for note in notes:
         warn(printable(note))

@@ -4,7 +4,17 @@ from typing import Annotated
 import typer
 
 from dmt_cli._console import error, out, warn
-from dmt_cli._read_options import Axes, Channel, Spacing, Stack, Threshold, read_options
+from dmt_cli._read_options import (
+    Array,
+    Axes,
+    Channel,
+    Level,
+    Roi,
+    Spacing,
+    Stack,
+    Threshold,
+    read_options,
+)
 from dmt_cli._report_options import (
     ClassOption,
     DicomFieldOption,
@@ -33,6 +43,9 @@ def centrelines(
     channel: Channel = None,
     axes: Axes = None,
     stack: Stack = False,
+    array: Array = None,
+    level: Level = None,
+    roi: Roi = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace edited or foreign files in FOLDER.")
     ] = False,
@@ -46,7 +59,16 @@ def centrelines(
     from nnunet_dmt.outputs import LabelTracing, Measuring, OutputFolder
     from nnunet_dmt.reports import BRANCHES_FILE, MEASUREMENTS_FILE, show_size
 
-    options = read_options(channel, axes, spacing, stack, threshold)
+    options = read_options(
+        channel=channel,
+        axes=axes,
+        spacing=spacing,
+        stack=stack,
+        threshold=threshold,
+        level=level,
+        roi=roi,
+        label_array=array,
+    )
     measuring, folder = Measuring.parse(root, mesh, dicom_fields), OutputFolder(output, overwrite)
     tracing = LabelTracing(labels, folder, parse_classes(classes), options, measuring)
     rows, has_failed = [], False

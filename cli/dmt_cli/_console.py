@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 from rich.console import Console
 from rich.text import Text
@@ -25,21 +26,32 @@ def error(message: str) -> None:
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[int, int], None]]:
     """A `(done, total)` callback: a bar on a terminal, and occasional lines in a log."""
+    first: list[tuple[float, int]] = []  # A run that resumes does not start from nothing.
+
+    def left(done: int, total: int) -> str:
+        first.extend([(time.monotonic(), done)] if done and not first else [])
+        if not first or done <= first[0][1]:
+            return ""
+        seconds = (time.monotonic() - first[0][0]) * (total - done) / (done - first[0][1])
+        return f"about {timedelta(seconds=round(seconds))} left"
+
     if err.is_terminal:
         from rich.markup import escape
         from rich.progress import Progress
 
-        with Progress(console=err, transient=True) as bar:
-            task = bar.add_task(escape(title), total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+        columns = Progress.get_default_columns()[:-1]
+        with Progress(*columns, "{task.fields[left]}", console=err, transient=True) as bar:
+            task = bar.add_task(escape(title), total=None, left="")
+            yield lambda done, of: bar.update(task, completed=done, total=of, left=left(done, of))
         return
 
-    last = time.monotonic()
+    last, shown = time.monotonic(), -1
 
     def log(done: int, total: int) -> None:
-        nonlocal last
-        if time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
-            last = time.monotonic()
-            err.print(f"{title}: {done}/{total}")
+        nonlocal last, shown
+        estimate = left(done, total)
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES and done != shown:
+            last, shown = time.monotonic(), done
+            err.print(", ".join(filter(None, (f"{title}: {done}/{total}", estimate))))
 
     yield log

@@ -9,10 +9,14 @@ import typer
 
 from dmt_cli._console import error, out, progress, warn
 from dmt_cli._read_options import (
+    Array,
     Axes,
     Channel,
+    LabelArray,
     LeastRadius,
+    Level,
     Nan,
+    Roi,
     Spacing,
     Stack,
     Swc,
@@ -121,7 +125,7 @@ def convert(
             "--to",
             metavar="FORMAT",
             help="Make no dataset; write each image into the second folder as nifti, tiff, nrrd, "
-            "mha or png.",
+            "mha, png or zarr.",
         ),
     ] = None,
     series: Annotated[
@@ -136,6 +140,10 @@ def convert(
     axes: Axes = None,
     spacing: Spacing = None,
     stack: Stack = False,
+    array: Array = None,
+    label_array: LabelArray = None,
+    level: Level = None,
+    roi: Roi = None,
     threshold: Threshold = None,
     nan: Nan = None,
     use_image_grid: UseImageGrid = False,
@@ -155,11 +163,24 @@ def convert(
     dmt-cli convert images/ cells/ --dataset 1 --instances
     dmt-cli convert cases.csv --dataset 2 --dry-run
     dmt-cli convert scan.nii.gz scan.tif
+    dmt-cli convert slices/ brain.ome.zarr
     dmt-cli convert dicom/ volumes/ --to nifti
     dmt-cli convert mask.nii.gz mask.dcm --series dicom/ --labels aorta=1
     """
     options = read_options(
-        channel, axes, spacing, stack, threshold, nan, use_image_grid, swc, least_radius
+        channel=channel,
+        axes=axes,
+        spacing=spacing,
+        stack=stack,
+        threshold=threshold,
+        nan=nan,
+        use_image_grid=use_image_grid,
+        swc=swc,
+        least_radius=least_radius,
+        array=array,
+        label_array=label_array,
+        level=level,
+        roi=roi,
     )
     if series or made:
         if series is None or labels is None or dataset or to or dry_run or invert:
@@ -178,6 +199,8 @@ def convert(
         out.print(f"Wrote {labels}")
         return
     if dataset is None:
+        from nnunet_dmt.images.formats import is_folder
+
         values = (name, classes, ignore, priority, label_suffix, channel_names, test, test_cases)
         flags = (
             invert,
@@ -191,7 +214,7 @@ def convert(
             swc,
         )
         wants_dataset = any(flags) or any(value is not None for value in values)
-        names_a_file = labels is not None and bool(labels.suffix) and not labels.is_dir()
+        names_a_file = labels is not None and bool(labels.suffix) and not is_folder(labels)
         if labels is None or wants_dataset or not (to or names_a_file):
             raise typer.BadParameter(
                 "give the dataset a number, as in --dataset 1. To change formats instead, name "
@@ -277,7 +300,8 @@ def _change_format(
 
     results: Iterable[tuple[Path, Image | DMTError | Skipped]]
     if to is None:
-        results = [(target, convert_file(source, target, options, overwrite))]
+        with progress("Converting") as advance:
+            results = [(target, convert_file(source, target, options, overwrite, advance))]
     elif to in OUTPUT_FORMATS:
         results = convert_folder(source, target, to, options, overwrite)
     else:

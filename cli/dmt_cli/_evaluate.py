@@ -8,8 +8,10 @@ import typer
 
 from dmt_cli._console import error, out, progress, warn
 from dmt_cli._read_options import (
+    Array,
     Axes,
     Channel,
+    LabelArray,
     LeastRadius,
     Spacing,
     Stack,
@@ -101,6 +103,8 @@ def evaluate(
     channel: Channel = None,
     axes: Axes = None,
     stack: Stack = False,
+    array: Array = None,
+    label_array: LabelArray = None,
     use_image_grid: UseImageGrid = False,
     spacing: Spacing = None,
     swc: Swc = None,
@@ -114,10 +118,20 @@ def evaluate(
     dmt-cli evaluate predictions/ cells/ --instances
     """
     from nnunet_dmt import quality
+    from nnunet_dmt.images.formats import is_folder
 
-    folder = output or (predictions if predictions.is_dir() else predictions.parent)
+    folder = output or (predictions if is_folder(predictions) else predictions.parent)
     options = read_options(
-        channel, axes, spacing, stack, threshold, None, use_image_grid, swc, least_radius
+        channel=channel,
+        axes=axes,
+        spacing=spacing,
+        stack=stack,
+        threshold=threshold,
+        use_image_grid=use_image_grid,
+        swc=swc,
+        least_radius=least_radius,
+        array=array,
+        label_array=label_array,
     )
     with progress("Scoring") as advance:
         report = quality.evaluate(

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dmt_cli._console import out, progress, warn
-from dmt_cli._read_options import Axes, Channel, Spacing, Stack, read_options
+from dmt_cli._read_options import Array, Axes, Channel, Level, Roi, Spacing, Stack, read_options
 from dmt_cli._tables import print_table, printable
 from dmt_cli._train_options import numbers
 from nnunet_dmt._support.errors import DMTError
@@ -42,6 +42,9 @@ def inspect(
     axes: Axes = None,
     spacing: Spacing = None,
     stack: Stack = False,
+    array: Array = None,
+    level: Level = None,
+    roi: Roi = None,
 ) -> None:
     """Draw the ridges and walls that the loss sees, beside the persistence diagram.
 
@@ -55,7 +58,9 @@ def inspect(
         raise typer.BadParameter("--logits and --image are for a likelihood map, without -m.")
     if class_name and not model:
         raise typer.BadParameter("--class goes with -m.")
-    options = read_options(channel=channel, axes=axes, spacing=spacing, stack=stack)
+    options = read_options(
+        channel=channel, axes=axes, spacing=spacing, stack=stack, array=array, level=level, roi=roi
+    )
 
     from nnunet_dmt.images import write_labels
     from nnunet_dmt.images.formats import ending_of, stem_of

@@ -19,7 +19,17 @@ from dmt_cli._predict_output import (
     print_failure,
     print_result,
 )
-from dmt_cli._read_options import Axes, Channel, Nan, Spacing, Stack, read_options
+from dmt_cli._read_options import (
+    Array,
+    Axes,
+    Channel,
+    Level,
+    Nan,
+    Roi,
+    Spacing,
+    Stack,
+    read_options,
+)
 from dmt_cli._report_options import (
     ConnectivityOption,
     DicomFieldOption,
@@ -114,7 +124,10 @@ def predict(
     output_format: Annotated[
         str | None,
         _choice(
-            _outputs, "--format", among="nifti|tiff|nrrd|mha|png", help="Else the input's format."
+            _outputs,
+            "--format",
+            among="nifti|tiff|nrrd|mha|png|zarr",
+            help="Else the input's format.",
         ),
     ] = None,
     rules: Annotated[
@@ -165,7 +178,16 @@ def predict(
         ),
     ] = "auto",
     scheduler: Annotated[
-        str | None, _hardware(metavar="ADDRESS", help="Share the cases among a Dask cluster.")
+        str | None,
+        _hardware(metavar="ADDRESS", help="Share the cases, or blocks, among a Dask cluster."),
+    ] = None,
+    block_size: Annotated[
+        int | None,
+        _hardware(metavar="N", help="Predict in blocks of about N voxels a side; else if need be."),
+    ] = None,
+    workers: Annotated[
+        int | None,
+        _hardware(metavar="N", min=0, help="Local processes for blocks; else one for each core."),
     ] = None,
     watch: Annotated[
         bool, _watching("--watch", help="Keep running, and take cases as they arrive.")
@@ -212,6 +234,9 @@ def predict(
     axes: Axes = None,
     spacing: Spacing = None,
     stack: Stack = False,
+    array: Array = None,
+    level: Level = None,
+    roi: Roi = None,
     nan: Nan = None,
     quiet: Annotated[
         bool, typer.Option("--no-progress", "--disable_progress_bar", help="Show no progress.")
@@ -225,6 +250,7 @@ def predict(
     \b
     dmt-cli predict volumes/ -m model -o predictions
     dmt-cli predict dicom/ -m model --format nifti --centrelines
+    dmt-cli predict brain.ome.zarr -m model --fast
     dmt-cli predict inbox/ -m model -o outbox --watch
     """
     start = time.perf_counter()
@@ -236,7 +262,16 @@ def predict(
     # A container's first process gets no default handler. This one also writes the report.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     share_one_heap()  # Before imports start any thread.
-    options = read_options(channel=channel, axes=axes, spacing=spacing, stack=stack, nan=nan)
+    options = read_options(
+        channel=channel,
+        axes=axes,
+        spacing=spacing,
+        stack=stack,
+        nan=nan,
+        array=array,
+        level=level,
+        roi=roi,
+    )
     bundle = required_bundle(model)
     if not source.exists():
         raise DMTError(f"{source} does not exist. Check the path.")
@@ -247,14 +282,17 @@ def predict(
         raise typer.BadParameter("--marker goes with --watch.")
     if (heartbeat or settle != _SETTLE_SECONDS) and not watch:
         warn(f"--{'heartbeat' if heartbeat else 'settle'} has no effect without --watch.")
+    if scheduler and workers is not None:
+        warn("--workers has no effect with --scheduler.")
     if strict and watch:
         warn("--strict has no effect with --watch.")
 
     from nnunet_dmt.batch import Batch, run_once
+    from nnunet_dmt.blocks import Blockwise
     from nnunet_dmt.bundles import checks_for
     from nnunet_dmt.outputs import Measuring, OutputRequest
 
-    measuring = Measuring.parse(root, mesh, dicom_fields)
+    measuring, blockwise = Measuring.parse(root, mesh, dicom_fields), Blockwise(block_size, workers)
     with ExitStack() as resources:
         engine = _engine(
             resources,
@@ -288,7 +326,7 @@ def predict(
             centrelines=centrelines,
             measuring=measuring,
         )
-        batch = Batch(engine, source, output, request, overwrite=overwrite)
+        batch = Batch(engine, source, output, request, overwrite=overwrite, blockwise=blockwise)
         if watch:
             _watch(batch, settle, heartbeat, marker, log_json)
             return

@@ -1,7 +1,7 @@
 """The options that settle how a file is read, shared by every command that reads images."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -65,24 +65,31 @@ LeastRadius = Annotated[
     float | None,
     _reading("--least-radius", metavar="VOXELS", help="Of a tracing's tubes. [default: 1.5]"),
 ]
+Array = Annotated[
+    str | None,
+    _reading("--array", metavar="NAME", help="The image within a Zarr, N5 or HDF5 file."),
+]
+LabelArray = Annotated[
+    str | None, _reading("--label-array", metavar="NAME", help="The labels within such a file.")
+]
+Level = Annotated[
+    int | None,
+    _reading(
+        "--level",
+        metavar="N",
+        help="Of a pyramid, from 0 for the finest; else that, or the one that suits the model.",
+    ),
+]
+Roi = Annotated[
+    str | None,
+    _reading("--roi", metavar="RANGES", help="Only a part, in voxels from 0: z=0:100,x=256:512."),
+]
 
 
-def read_options(
-    channel: str | None = None,
-    axes: str | None = None,
-    spacing: str | None = None,
-    stack: bool = False,
-    threshold: float | None = None,
-    nan: float | None = None,
-    use_image_grid: bool = False,
-    swc: str | None = None,
-    least_radius: float | None = None,
-) -> "ReadOptions":
+def read_options(use_image_grid: bool = False, **given: Any) -> "ReadOptions":
     from nnunet_dmt.images import ReadOptions
 
     try:
-        return ReadOptions(
-            channel, axes, spacing, stack, threshold, nan, use_image_grid or None, swc, least_radius
-        )
+        return ReadOptions(use_image_grid=use_image_grid or None, **given)
     except DMTError as error:
         raise typer.BadParameter(str(error)) from None

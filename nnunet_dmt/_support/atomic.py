@@ -18,6 +18,7 @@ from pathlib import Path
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.locks import try_lock
+from nnunet_dmt._support.trees import digest_of_folder, files_within
 
 PARTIAL_PREFIX = ".partial-"
 _LOCK, _DISPLACED = ".lock", ".displaced"
@@ -102,8 +103,9 @@ def atomic_folder(target: Path) -> Iterator[Path]:
 
 def sync(path: Path) -> None:
     """Some file systems tell only now that they are full."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
+    for name in (name for name, _ in files_within(path)) if path.is_dir() else [""]:
+        with (path / name).open("rb+") as file:
+            os.fsync(file.fileno())
 
 
 def failed_write(path: Path) -> OSError:
@@ -131,5 +133,7 @@ def write_json(target: Path, content: object) -> None:
 
 
 def digest_of_file(path: Path) -> str:
+    if path.is_dir():
+        return digest_of_folder(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

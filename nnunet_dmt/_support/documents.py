@@ -14,10 +14,10 @@ MAX_DOCUMENT_BYTES = 256 * 2**20
 Validated = TypeVar("Validated", bound=BaseModel)
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path, most_bytes: int | None = None) -> dict[str, Any]:
     """The table at the top of a `.toml` file, or the object at the top of a JSON file."""
     kind = "TOML" if path.suffix.lower() == ".toml" else "JSON"
-    text = read_text(path)
+    text = read_text(path, most_bytes=most_bytes)
     try:
         if kind == "TOML":
             content = tomllib.loads(text)
@@ -50,16 +50,17 @@ def validate(model: type[Validated], content: object, source: object) -> Validat
         raise DMTError(f"{source}: {'; '.join(faults)}. Correct that and try again.") from None
 
 
-def read_text(path: Path, fallback: str | None = None) -> str:
+def read_text(path: Path, fallback: str | None = None, most_bytes: int | None = None) -> str:
     """`fallback` is the code page of a file that is not Unicode."""
+    most_bytes = most_bytes or MAX_DOCUMENT_BYTES
     try:
         with path.open("rb") as file:
             size = path.stat().st_size
-            data = file.read() if size <= MAX_DOCUMENT_BYTES else None
+            data = file.read() if size <= most_bytes else None
     except OSError as error:
         raise DMTError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     if data is None:
-        raise DMTError(f"{path} is over {MAX_DOCUMENT_BYTES >> 20} MiB. Is it the right file?")
+        raise DMTError(f"{path} is over {most_bytes >> 20} MiB. Is it the right file?")
     try:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:

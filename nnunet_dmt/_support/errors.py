@@ -9,6 +9,10 @@ class PassingError(DMTError):
     """The same attempt may succeed later, as when memory is short."""
 
 
+class TooLargeError(PassingError):
+    """A case does not fit the memory in one piece. It may in blocks."""
+
+
 class DeviceFullError(PassingError):
     """The network does not fit its device just now, whatever the case."""
 

@@ -11,6 +11,7 @@ PathLike = str | os.PathLike[str]
 Progress = Callable[[int, int], None]  # Called with the steps done, and their total.
 Classes = Mapping[str, Sequence[int]]  # The label values of each class.
 GivenClasses = Mapping[str, int | str | Sequence[int | str]]  # By value, or by a segment's name.
+Box = tuple[slice, ...]  # Each with its start and its stop.
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Indices = NDArray[np.int32]

@@ -4,22 +4,21 @@ Left to itself, Dask queues several cases on a worker, and blames them all when 
 case is pinned to an idle worker here, and a death has exactly one suspect.
 """
 
-import inspect
 import threading
 import time
 from concurrent.futures import CancelledError, Future
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nnunet_dmt import __version__
 from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.batch._pools import NotStartedError
 from nnunet_dmt.batch._worker import CaseWorker
+from nnunet_dmt.blocks import Crew, DaskCrew, Network, Opaque, loaded_predictor, workers_of
 from nnunet_dmt.bundles import Bundle
-from nnunet_dmt.inference import Predictor
+from nnunet_dmt.inference import DecodingPlan
 from nnunet_dmt.outputs import Job, OutputRequest, output_stamp
 from nnunet_dmt.reports import PredictedCase
 
@@ -35,12 +34,8 @@ class ClusterPool:
     """Workers see the bundle, the input and the output under the same paths as this process."""
 
     def __init__(self, address: str, bundle: Bundle, options: dict[str, Any]) -> None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise DMTError(
-                "--scheduler needs Dask. Install nnunet-dmt with its extra 'dask'."
-            ) from None
+        from distributed import Client
+
         try:
             self._client = Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -49,7 +44,7 @@ class ClusterPool:
                 "address."
             ) from None
         self.bundle, self._address = bundle, address
-        self._model = (str(bundle.path.absolute()), bundle.fingerprint, __version__, options)
+        self._model = Network.of(bundle, options)
         # By worker: Dask's future, and ours.
         self._busy: dict[str, tuple[Any, Future[PredictedCase]]] = {}
         self._broken: dict[str, str] = {}  # Workers whose device has failed, and how.
@@ -59,14 +54,14 @@ class ClusterPool:
         self._deserted_since: float | None = None
         self._settling = threading.Lock()
         try:
-            described = self._client.submit(_describe, self._model, pure=False)
-            self.settings, self.warnings = described.result()
+            described = self._client.submit(_describe, Opaque(self._model), pure=False)
+            self.settings, self.warnings, self.plan, self.network_bytes = described.result()
         except BaseException:
             self.close()
             raise
 
     def free_places(self) -> int:
-        workers = self._workers()
+        workers = workers_of(self._client)
         for worker, (remote, result) in list(self._busy.items()):
             if worker not in workers and not remote.done():
                 self._settle(result, _lost(worker))
@@ -83,17 +78,6 @@ class ClusterPool:
         self._require_workers(workers)
         return len(self._idle)
 
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        with suppress(OSError):
-            if self._client.status == "running":
-                ask = self._client.scheduler_info
-                all_of_them = "n_workers" in inspect.signature(ask).parameters
-                return dict(ask(**({"n_workers": -1} if all_of_them else {}))["workers"])
-        raise DeviceError(
-            f"The Dask scheduler at {self._address} has gone. Finished cases are kept; start it "
-            "and run again."
-        )
-
     def _require_workers(self, workers: dict[str, Any]) -> None:
         if self._idle or self._busy:
             self._deserted_since = None
@@ -102,7 +86,7 @@ class ClusterPool:
         elif self._deserted_since is None:
             self._deserted_since = time.monotonic()
             # A cluster that scales itself starts workers only for a task that waits.
-            self._demand = self._client.submit(_describe, self._model, pure=False)
+            self._demand = self._client.submit(_describe, Opaque(self._model), pure=False)
         elif time.monotonic() - self._deserted_since > SECONDS_WITHOUT_WORKERS:
             raise DeviceError(
                 f"{self._address} has had no usable worker for {SECONDS_WITHOUT_WORKERS} "
@@ -110,7 +94,7 @@ class ClusterPool:
             )
 
     def submit(self, request: OutputRequest, job: Job) -> Future[PredictedCase]:
-        payload, worker = _Opaque(self._model, request, job.with_absolute_paths()), self._idle.pop()
+        payload, worker = Opaque(self._model, request, job.with_absolute_paths()), self._idle.pop()
         remote = self._client.submit(_process, payload, workers=[worker], pure=False)
         result: Future[PredictedCase] = Future()
         self._busy[worker], self._pulses[worker] = (remote, result), _pulse_file(job.workspace)
@@ -145,8 +129,11 @@ class ClusterPool:
         moved, self._last_pulses = pulses != self._last_pulses, pulses
         return self._deserted_since is None and (moved or not pulses)
 
+    def crew(self, workers: int | None) -> AbstractContextManager[Crew]:
+        return nullcontext(DaskCrew(self._client, self._model))
+
     def require_alive(self) -> None:
-        self._workers()
+        workers_of(self._client)
 
     def interrupt(self) -> None:
         with suppress(Exception):  # The scheduler may be gone.
@@ -168,47 +155,20 @@ def _lost(worker: str) -> WorkerLostError:
     )
 
 
-class _Opaque:
-    """Dask takes dataclasses and containers apart in search of futures; this it leaves whole."""
-
-    def __init__(self, *content: Any) -> None:
-        self.content = content
-
-
-# A worker's one model. The lock also keeps a worker of many threads to one case at a time.
-_loaded: list[tuple[Any, Predictor]] = []
-_turn = threading.Lock()
+def _describe(payload: Opaque) -> tuple[JSONObject, tuple[str, ...], DecodingPlan, int]:
+    with loaded_predictor(*payload.content) as predictor:
+        pipeline = predictor.pipeline
+        return predictor.settings, predictor.warnings, pipeline.plan, pipeline.network_bytes
 
 
-def _predictor(model: Any) -> Predictor:
-    if not _loaded or _loaded[0][0] != model:
-        path, fingerprint, version, options = model
-        if version != __version__:
-            raise DMTError(
-                f"A worker has nnunet-dmt {__version__}, not {version}. Install the same on all."
-            )
-        _loaded.clear()
-        predictor = Predictor(path, **options)
-        if predictor.bundle.fingerprint != fingerprint:
-            raise DMTError(f"{path} is another bundle on a worker. Put it on a shared file system.")
-        _loaded.append((model, predictor))
-    return _loaded[0][1]
-
-
-def _describe(model: Any) -> tuple[JSONObject, tuple[str, ...]]:
-    with _turn:
-        predictor = _predictor(model)
-        return predictor.settings, predictor.warnings
-
-
-def _process(payload: _Opaque) -> PredictedCase:
+def _process(payload: Opaque) -> PredictedCase:
     model, request, job = payload.content
     if not (folder := job.workspace).is_dir():
         raise DMTError(f"A worker cannot see {folder.parents[1]}. Put it on a shared file system.")
     pulse = _pulse_file(folder)
     try:
-        with _turn:
-            worker = CaseWorker(_predictor(model).pipeline, request)
+        with loaded_predictor(model) as predictor:
+            worker = CaseWorker(predictor.pipeline, request)
             return worker.process(job, lambda *_: pulse.touch())
     finally:
         pulse.unlink(missing_ok=True)

@@ -4,14 +4,15 @@ import queue
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Protocol
 
 from nnunet_dmt._support.cuda import gpu_count
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.batch._worker import OVERLAPPING_CASES, CaseWorker, may_overlap
+from nnunet_dmt.blocks import Crew, InlineCrew, Network, local_crew
 from nnunet_dmt.bundles import Bundle
-from nnunet_dmt.inference import Predictor
+from nnunet_dmt.inference import DecodingPlan, Predictor
 from nnunet_dmt.outputs import Job, OutputRequest
 from nnunet_dmt.reports import PredictedCase
 
@@ -24,6 +25,11 @@ class Pool(Protocol):
     bundle: Bundle
     settings: JSONObject
     warnings: tuple[str, ...]
+    plan: DecodingPlan
+    network_bytes: int
+
+    def crew(self, workers: int | None) -> AbstractContextManager[Crew]:
+        """For cases in blocks."""
 
     def free_places(self) -> int:
         """How many more cases it takes now. It also notices lost workers, so ask often."""
@@ -92,10 +98,15 @@ class DevicePool:
         for predictor in predictors:
             self._idle.put(predictor)
         self._size, self._pipeline = len(predictors), predictors[0].pipeline
+        self._predictors = predictors
+        self.plan, self.network_bytes = self._pipeline.plan, self._pipeline.network_bytes
         self._gate = _MemoryGate(self._size)
         self._threads = ThreadPoolExecutor(OVERLAPPING_CASES * self._size)
         self._running: list[Future[PredictedCase]] = []
         self._interrupted, self._advanced = threading.Event(), False
+
+    def crew(self, workers: int | None) -> AbstractContextManager[Crew]:
+        return crew_of(self._predictors, workers)
 
     def free_places(self) -> int:
         self._running = [future for future in self._running if not future.done()]
@@ -143,6 +154,16 @@ class DevicePool:
         self._advanced = True
         if done < total:
             self._stop_if_interrupted()
+
+
+def crew_of(predictors: Sequence[Predictor], workers: int | None) -> AbstractContextManager[Crew]:
+    """Local workers that load the same networks, one on each of their GPUs."""
+    first = predictors[0]
+    if workers == 0:
+        return nullcontext(InlineCrew(first.pipeline.ensembles))
+    gpus = [one.device for one in predictors if one.device != "cpu"]
+    network = Network.of(first.bundle, first.arguments | {"device": "cpu"})
+    return local_crew(network, gpus, workers, first.pipeline.network_bytes)
 
 
 def gpus_named(device: str) -> list[str]:

@@ -3,13 +3,13 @@
 import errno
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError
-from nnunet_dmt.batch._worker import CaseInProgress
+from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError, TooLargeError
+from nnunet_dmt.batch._worker import CaseInProgress, InBlocksError
 from nnunet_dmt.cases import Case
 from nnunet_dmt.outputs import Claim, Fingerprint, Job, KeptError, Ledger, OutputRequest
 from nnunet_dmt.reports import CaseRecord, PredictedCase, UnfinishedCase
@@ -54,8 +54,22 @@ class ClaimedCase:
 
 
 class CaseQueue:
-    def __init__(self, request: OutputRequest, ledger: Ledger, cases: Sequence[Case]) -> None:
-        self.request, self._ledger = request, ledger
+    """`divert` is given each case that is too large, and whether that is sure, and tells whether it
+    takes it over.
+
+    The cases of a queue that `resumes` keep their work when a run dies, so deaths do not count.
+    """
+
+    def __init__(
+        self,
+        request: OutputRequest,
+        ledger: Ledger,
+        cases: Sequence[Case],
+        divert: Callable[[Case, bool], bool] = lambda *_: False,
+        *,
+        resumes: bool = False,
+    ) -> None:
+        self.request, self._ledger, self._divert, self._resumes = request, ledger, divert, resumes
         self.waiting = deque(map(Waiting, cases))
         self._held: set[Claim] = set()
         self._alone: Claim | None = None
@@ -104,6 +118,8 @@ class CaseQueue:
                 if case.fault:
                     raise DMTError(case.fault)
                 claimed.job = claim.job(case, self.request)
+                if self._resumes:
+                    return claimed
                 deaths = claim.deaths()
                 if deaths and not waiting.deaths:
                     # It may be what killed the last run, so all others get their turn first.
@@ -148,6 +164,13 @@ class CaseQueue:
                     claimed.record = claimed.claim.publish(claimed.record)
             if isinstance(claimed.record, UnfinishedCase):
                 claimed.waiting.attempts += 1
+                if claimed.trouble and issubclass(claimed.trouble, TooLargeError):
+                    # Memory may be short just now, and a user would rather keep their format.
+                    is_sure = (
+                        claimed.trouble is InBlocksError or claimed.waiting.attempts >= ATTEMPTS
+                    )
+                    if self._divert(claimed.waiting.case, is_sure):
+                        return None
                 if claimed.trouble and claimed.waiting.attempts < ATTEMPTS:
                     claimed.waiting.inputs = None
                     claimed.waiting.not_before = time.monotonic() + SECONDS_BEFORE_RETRY

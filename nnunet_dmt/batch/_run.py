@@ -6,15 +6,18 @@ from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from nnunet_dmt._support.errors import DeviceError, DMTError
 from nnunet_dmt._support.types import JSONObject, PathLike
+from nnunet_dmt.batch._in_blocks import BlockCases
 from nnunet_dmt.batch._pools import Pool
 from nnunet_dmt.batch._queue import CaseQueue, SettledCase
 from nnunet_dmt.batch._schedule import run_locally, run_on_pool
 from nnunet_dmt.batch._worker import CaseWorker
+from nnunet_dmt.blocks import Blockwise
 from nnunet_dmt.bundles import checks_for
 from nnunet_dmt.cases import (
     Case,
@@ -70,6 +73,7 @@ class Batch:
         request: OutputRequest,
         *,
         overwrite: bool = False,
+        blockwise: Blockwise | None = None,
     ) -> None:
         self._folder = OutputFolder(output, overwrite)
         if source.is_dir() and output.is_dir() and source.samefile(output):
@@ -80,6 +84,8 @@ class Batch:
         require_room_for_report(self._folder)
         self.bundle, self.source, self.output, self.request = engine.bundle, source, output, request
         self._engine, self._setup = engine, Setup(engine.bundle, engine.settings, request, source)
+        self._are_all_in_blocks = bool(blockwise and blockwise.side)
+        self._in_blocks = BlockCases(engine, request, blockwise or Blockwise())
         self._start, self._seconds = time.perf_counter(), Counter[str]()
 
     @property
@@ -120,15 +126,17 @@ class Batch:
         everything = [*cases, *others]
         names = [name for case in everything for name in self.request.outputs(case).values()]
         self._folder.protect(everything, [*REPORT_FILES, *names])
-        queue = CaseQueue(self.request, self.ledger, cases)
+        self._in_blocks.cases, whole = ([*cases], []) if self._are_all_in_blocks else ([], [*cases])
+        queue = CaseQueue(self.request, self.ledger, whole, self._in_blocks.take)
         with suppress(OSError):  # So that a review can begin before the first report.
             self._setup.save(self._folder, replacing=False)
         if isinstance(self._engine, Predictor):
             outcomes = run_locally(queue, CaseWorker(self._engine.pipeline, self.request), on_tile)
         else:
             outcomes = run_on_pool(queue, self._engine, lambda moved: on_tile(0, int(moved)))
-        with closing(queue), closing(outcomes):
-            for outcome in outcomes:
+        large = self._in_blocks.run(self.ledger, on_tile)
+        with closing(queue), closing(outcomes), closing(large):
+            for outcome in chain(outcomes, large):
                 record = outcome.record.without_pictures()
                 if isinstance(record, PredictedCase) and not outcome.reused:
                     self._seconds.update(record.timings)
@@ -169,6 +177,8 @@ def predict_folder(
     mesh: bool = False,
     dicom_fields: Sequence[str] = (),
     overwrite: bool = False,
+    block_size: int | None = None,
+    workers: int | None = None,
     parts: int = 1,
     part: int = 0,
     progress: Callable[[int, int], None] | None = None,
@@ -186,7 +196,7 @@ def predict_folder(
         predictor: The loaded model.
         source: An image, or a folder of images or DICOM series.
         output: The folder to write into.
-        output_format: "nifti", "tiff", "nrrd", "mha" or "png". By default, each input's own.
+        output_format: "nifti", "tiff", "nrrd", "mha", "png" or "zarr"; else each input's own.
         probabilities: Also write `CASE.npz`.
         rules: A TOML or JSON file of the topology to expect.
         connectivity: As in `betti_numbers`.
@@ -197,6 +207,9 @@ def predict_folder(
         mesh: Also write each class's surface.
         dicom_fields: Keywords, such as "AccessionNumber", whose values the tables get.
         overwrite: Predict finished cases again, and replace corrected or foreign files.
+        block_size: Predict in blocks of about this side; by default, only what is too large.
+        workers: The processes for blocks; by default one for each core. They import your script,
+            so guard it with `if __name__ == "__main__"`. With 0, this process does the work.
         parts: Share the cases among this many runs.
         part: This run's share, from 0.
         progress: Called with the hundredths of a case done, and their total.
@@ -220,7 +233,14 @@ def predict_folder(
         centrelines=centrelines,
         measuring=Measuring.parse(root, mesh, dicom_fields),
     )
-    batch = Batch(predictor, Path(source), Path(output), request, overwrite=overwrite)
+    batch = Batch(
+        predictor,
+        Path(source),
+        Path(output),
+        request,
+        overwrite=overwrite,
+        blockwise=Blockwise(block_size, workers),
+    )
     told = None if on_case is None else lambda record: on_case(record.as_json())
     return run_once(batch, parts, part, progress, told)
 

@@ -7,13 +7,14 @@ awaited.
 import time
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
 
 from nnunet_dmt._support.errors import DeviceError, DMTError
 from nnunet_dmt._support.types import Progress
 from nnunet_dmt.batch._pools import NotStartedError, Pool
 from nnunet_dmt.batch._queue import CaseQueue, ClaimedCase, SettledCase
 from nnunet_dmt.batch._worker import CaseWorker, may_overlap
-from nnunet_dmt.outputs import SECONDS_BETWEEN_ATTEMPTS
+from nnunet_dmt.outputs import SECONDS_BETWEEN_ATTEMPTS, Job
 from nnunet_dmt.reports import PredictedCase
 
 _SECONDS_BETWEEN_TICKS = 0.25
@@ -117,3 +118,20 @@ def run_on_pool(
         raise
     finally:
         pool.interrupt()
+
+
+def run_in_turn(
+    queue: CaseQueue, predict: Callable[[Job], PredictedCase], on_tile: Progress
+) -> Generator[SettledCase, None, None]:
+    """For cases that each keep all workers busy."""
+    with closing(queue):
+        while queue.waiting:
+            if (claimed := queue.claim_next()) is None:
+                on_tile(0, 1)
+                time.sleep(SECONDS_BETWEEN_ATTEMPTS)
+                continue
+            if claimed.job:
+                with queue.failing_alone(claimed):
+                    claimed.record = predict(claimed.job)
+            if outcome := queue.hand_in(claimed):
+                yield outcome

@@ -209,5 +209,5 @@ def _state(case: Case, by_path: dict[Path, File]) -> int:
     stamps = []
     for path in filter(None, extras):
         with suppress(OSError):
-            stamps.append(stamp_of(path.stat()))
+            stamps.append(stamp_of(path, path.stat()))
     return hash((case.fault, *case.files, *(file and file.stamp for file in files), *stamps))

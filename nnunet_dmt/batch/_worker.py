@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnunet_dmt._support.errors import DMTError, PassingError
+from nnunet_dmt._support.errors import DMTError, PassingError, TooLargeError
 from nnunet_dmt._support.memory import available_memory
 from nnunet_dmt._support.timing import Timings, timed
 from nnunet_dmt._support.types import Progress
+from nnunet_dmt.blocks import objection_to_blocks
 from nnunet_dmt.images import Image
 from nnunet_dmt.inference import CaseResult, Pipeline, Prepared, ResultMaker, naming
 from nnunet_dmt.outputs import (
     Job,
     OutputRequest,
     Rendering,
+    blocks_of,
     load_result,
 )
 from nnunet_dmt.reports import (
@@ -22,6 +24,10 @@ from nnunet_dmt.reports import (
 
 OVERLAPPING_CASES = 3  # For each network: one is read, one is inferred, and one is written.
 _SMALL_CASE_BYTES = 64 * 2**20
+
+
+class InBlocksError(TooLargeError):
+    """A case whose stored result is in blocks stays in them, and needs no network."""
 
 
 def may_overlap(memory: int, networks: int = 1) -> bool:
@@ -59,16 +65,18 @@ class CaseWorker:
     def load(self, job: Job) -> CaseInProgress:
         timings: Timings = {}
         with timed(timings, "read"):
+            if job.stored and blocks_of(job.stored):
+                if not objection_to_blocks(self.request, self.pipeline.plan):
+                    raise InBlocksError(f"{job.case.path} was predicted in blocks before.")
+                job = job._replace(stored=None)
             image = self.pipeline.read(job.case, self.request.options)
             try:
                 stored = job.stored and load_result(job.stored)
             except PassingError:
                 raise
             except DMTError:
-                stored, image = (
-                    None,
-                    image.noting("Its stored result was damaged, and was made anew."),
-                )
+                stored = None
+                image = image.noting("Its stored result was damaged, and was made anew.")
         if stored and stored.placement.grid.shape == image.shape:
             memory = self.pipeline.finishing_memory(stored.labels.size)
             return CaseInProgress(job, image, timings, memory, source=stored)

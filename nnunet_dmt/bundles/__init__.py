@@ -18,6 +18,7 @@ from nnunet_dmt.bundles._manifest import (
     Weights,
     fingerprint_of,
 )
+from nnunet_dmt.bundles._reading import options_for
 from nnunet_dmt.bundles._spacing import heeded_axes, heeded_spacing, model_spacing, takes_spacing
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "heeded_spacing",
     "load_bundle",
     "model_spacing",
+    "options_for",
     "refuse_model",
     "resampling_in",
     "takes_spacing",

@@ -40,5 +40,8 @@ def heeded_axes(grid: Grid, model: Model) -> list[int]:
 
 def takes_spacing(grid: Grid, model: Model) -> bool:
     if model.spacing_from == "sidecar":
+        # nnU-Net reads no container, so there is no habit of its to follow.
+        if grid.spacing_source == "container":
+            return set(model.stages[-1].spacing) != {1.0}
         return grid.spacing_source in ("sidecar", "option")
     return model.spacing_from == "header"

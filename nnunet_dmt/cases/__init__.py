@@ -7,7 +7,7 @@ from nnunet_dmt.cases._labels import is_outlines, labels_on, read_labels
 from nnunet_dmt.cases._legends import Legend
 from nnunet_dmt.cases._likelihood import read_likelihood
 from nnunet_dmt.cases._pairs import Matches, find_pairs, match_cases
-from nnunet_dmt.cases._read import only_case, read_case, read_image, unheeded
+from nnunet_dmt.cases._read import only_case, open_case, read_case, read_image, unheeded
 from nnunet_dmt.cases._roles import looks_like_a_mask
 from nnunet_dmt.cases._rules import PairingRules
 from nnunet_dmt.cases._scale import SharedScale, share_scale
@@ -25,6 +25,7 @@ from nnunet_dmt.cases._tree import (
     output_folder_above,
     stamp_of,
 )
+from nnunet_dmt.cases._volumes import levels_of
 from nnunet_dmt.cases._words import says_label
 
 __all__ = [
@@ -53,10 +54,12 @@ __all__ = [
     "is_prediction_report",
     "is_reading",
     "labels_on",
+    "levels_of",
     "list_tree",
     "looks_like_a_mask",
     "match_cases",
     "only_case",
+    "open_case",
     "output_folder_above",
     "output_name",
     "place_tracing",

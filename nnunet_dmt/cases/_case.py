@@ -123,7 +123,7 @@ def output_name(case: Case, output_format: str | None = None) -> str:
             raise DMTError(f"'{output_format}' is no output format. Choose one of {choices}.")
         return case.name + OUTPUT_FORMATS[output_format]
     if case.kind == "channels":
-        return case.name + ENDINGS[ending_of(case.files[0])][1]
+        return case.name + ENDINGS[ending_of(case.files[0]) or ".zarr"][1]
     return case.name + (".dcm" if case.kind == "dicom" else ".tif")
 
 

@@ -9,7 +9,7 @@ from nnunet_dmt.cases._case import Case, Skipped
 from nnunet_dmt.cases._names import distinct_cases
 from nnunet_dmt.cases._tree import File, Tree, list_tree
 from nnunet_dmt.images import ReadOptions
-from nnunet_dmt.images.formats import READABLE, format_of, is_document, listing, stem_of
+from nnunet_dmt.images.formats import READABLE, format_of, is_document, is_folder, listing, stem_of
 
 if TYPE_CHECKING:
     from nnunet_dmt.cases._series import Wanted
@@ -98,7 +98,7 @@ def _require_contents(
     if not path.exists():
         raise DMTError(f"{path} does not exist. Check the path.")
     try:
-        if not path.is_dir():
+        if not is_folder(path):
             return Contents([_case_of_file(path)], [])
         tree = list_tree(path, exclude)
     except OSError as error:
@@ -176,7 +176,7 @@ def _sort_files(tree: Tree, options: ReadOptions, wanted: "Wanted", *, is_inbox:
 
 
 def _case_of_file(path: Path) -> Case:
-    kind = format_of(path) if path.is_file() else None
+    kind = format_of(path) if path.is_file() or path.is_dir() else None
     if kind is None:
         raise NothingFoundError(f"{path} is not a file of a known format. Expected {READABLE}.")
     if kind == "dicom":

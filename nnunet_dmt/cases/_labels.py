@@ -20,6 +20,7 @@ from nnunet_dmt.images import (
     compact,
     distinct_values,
     onto_grid,
+    require_same_grid,
     segment_key,
     whole_labels,
 )
@@ -43,6 +44,10 @@ def labels_on(
     A tracing must follow what a `grid` shows that `is_scan`, unlike one that is a prediction.
     """
     case = source if isinstance(source, Case) else only_case(source, options)
+    if options.roi and (case.kind == "tracings" or case.is_one_dicom_file):
+        raise DMTError(
+            f"{case.path} has no voxels of its own that --roi could count. Leave it out."
+        )
     if case.kind == "structures":
         return _of_structures(grid, case, options, is_scan)
     if case.kind == "tracings":
@@ -51,7 +56,10 @@ def labels_on(
         from nnunet_dmt.images.formats.dicom import read_structure_set
 
         return whole_labels(read_structure_set(case.files[0], grid), options.threshold)
-    return onto_grid(read_labels(case, options), grid, by_shape=bool(options.use_image_grid))
+    labels = read_labels(case, options)
+    if options.roi:  # On another grid, the same indices are another part.
+        require_same_grid(grid, labels)
+    return onto_grid(labels, grid, by_shape=bool(options.use_image_grid))
 
 
 def is_outlines(case: Case) -> bool:

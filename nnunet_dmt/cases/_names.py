@@ -10,7 +10,14 @@ from pathlib import Path
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases._case import Case, digest_of_text
-from nnunet_dmt.images.formats import CHANNEL_SUFFIX, ending_of, listing, natural_key, stem_of
+from nnunet_dmt.images.formats import (
+    CHANNEL_SUFFIX,
+    ending_of,
+    is_folder,
+    listing,
+    natural_key,
+    stem_of,
+)
 
 _MAX_NAME_BYTES = 220  # File systems allow 255, and outputs add to the name.
 
@@ -19,10 +26,10 @@ def distinct_cases(
     path: Path, cases: list[Case], channels: int | Sequence[str] | None, lenient: bool
 ) -> list[Case]:
     if isinstance(channels, Sequence):
-        if len(channels) > 1 and path.is_file():
+        if len(channels) > 1 and not is_folder(path):
             cases = _with_named_channels(cases[0], channels)
         cases, channels = group_named_channels(cases, channels), len(channels)
-    if path.is_file() and channels != 1 and stem_of(path).endswith("_0000"):
+    if not is_folder(path) and channels != 1 and stem_of(path).endswith("_0000"):
         cases = _with_other_channels(cases[0], channels)
     cases = [_shortened(case) for case in group_channels(cases, channels, lenient)]
     return require_distinct(cases, lenient)

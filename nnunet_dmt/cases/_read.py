@@ -1,32 +1,30 @@
 """From a case's files to one checked image."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases._case import Case
 from nnunet_dmt.cases._finding import DEFAULTS, find_cases
-from nnunet_dmt.cases._legends import palettes_disagree
+from nnunet_dmt.cases._slices import read_slices
+from nnunet_dmt.cases._spacing import axes_of, with_given_spacing
+from nnunet_dmt.cases._volumes import open_volume, region_of
 from nnunet_dmt.images import (
     Image,
     ReadOptions,
-    describe_shape,
+    Volume,
+    cropped,
     describe_spacing,
     fit_channels,
     is_usable_affine,
     label_channels,
-    parse_axes,
     parse_spacing,
-    require_room,
     require_same_grid,
     select_channels,
-    spacing_of,
 )
-from nnunet_dmt.images.formats import listing, read_file, stem_of
+from nnunet_dmt.images.formats import CONTAINERS, is_container, listing, read_file, stem_of
 
 
 def read_image(path: Path | str, options: ReadOptions = DEFAULTS) -> Image:
@@ -39,6 +37,18 @@ def read_case(case: Case, options: ReadOptions = DEFAULTS, channels: int | None 
     image = read_voxels(case, options, channels, as_labels=False)
     named_as_channel = stem_of(case.files[0]).endswith("_0000") and case.kind == "channels"
     image = fit_channels(image, channels, may_repeat=not named_as_channel)
+    return _with_notes(image, case, options)
+
+
+def open_case(case: Case, options: ReadOptions, channels: int | None = None) -> Volume | None:
+    """As `read_case`, without reading any voxel. None if it can only be read whole."""
+    if (volume := open_volume(case, options)) is None:
+        return None
+    outline = fit_channels(volume.outline, channels, may_repeat=False)
+    return replace(volume, outline=_with_notes(outline.noting(*case.notes), case, options))
+
+
+def _with_notes(image: Image, case: Case, options: ReadOptions) -> Image:
     image = image.noting(*unheeded(image, case, options))
     if not image.spacing_known and image.format != "picture":
         image = image.noting(
@@ -60,8 +70,11 @@ def only_case(path: Path, options: ReadOptions) -> Case:
 def unheeded(image: Image, case: Case, options: ReadOptions) -> list[str]:
     """A note for each option that cannot apply to this case."""
     notes = []
-    if options.axes and (image.format != "tiff" or case.kind == "slices"):
+    has_arrays = image.format in CONTAINERS
+    if options.axes and not has_arrays and (image.format != "tiff" or case.kind == "slices"):
         notes.append("--axes has no effect on it, as it is no single TIFF file.")
+    if (options.array or options.level) and not has_arrays:
+        notes.append("--array and --level have no effect on it, as it is no Zarr, N5 or HDF5.")
     if options.stack and case.kind != "slices":
         notes.append("--stack has no effect on it, as it is no folder of 2D files.")
     if options.spacing and image.is_plane and set(parse_spacing(options.spacing)) == {"z"}:
@@ -78,22 +91,20 @@ def read_voxels(
         whole = replace(options, channel=None)
         parts = [read_voxels(part, whole, None, as_labels=as_labels) for part in case.parts]
         return select_channels(_join_channels(parts), options.channel, channels)
-    axes = parse_axes(options.axes, "--axes") if options.axes else None
-    sidecar = None
-    if sidecar_path := case.sidecar:
-        from nnunet_dmt.images.formats import read_sidecar
-
-        sidecar = read_sidecar(sidecar_path)
-        axes = axes or sidecar.axes
+    is_in_parts = options.roi or is_container(case.files[0])
+    if is_in_parts and (volume := open_volume(case, options, as_labels=as_labels)):
+        image = volume.image()
+        image = label_channels(image, None) if as_labels else image.noting(*case.notes)
+        return _checked(image, options.nan)
 
     if case.kind == "dicom":
         from nnunet_dmt.images.formats.dicom import read_series
 
         parts = [replace(read_series(case.files, case.path), path=case.path, format="dicom")]
     elif case.kind == "slices":
-        parts = [_read_slices(case, as_labels)]
+        parts = [read_slices(case, as_labels)]
     else:
-        parts = [read_file(file, axes, as_labels) for file in case.files]
+        parts = [read_file(file, axes_of(case, options), as_labels) for file in case.files]
     if len(parts) == 1 and as_labels:
         image = label_channels(parts[0], options.channel)
     elif len(parts) == 1:
@@ -102,11 +113,8 @@ def read_voxels(
         image = _join_channels([select_channels(part, None, None) for part in parts])
         image = select_channels(image, options.channel, channels)
 
-    if sidecar:
-        image = _respaced(image.noting(*sidecar.notes), sidecar.millimetres, "sidecar")
-        image = replace(image, unit=sidecar.unit) if sidecar.millimetres else image
-    if options.spacing:
-        image = _respaced(image, parse_spacing(options.spacing), "option")
+    image = with_given_spacing(image, case, options)
+    image = cropped(image, region_of(options, image, image, case.path))
     return _checked(image, options.nan).noting(*(() if as_labels else case.notes))
 
 
@@ -116,93 +124,6 @@ def _join_channels(parts: list[Image]) -> Image:
     array = np.concatenate([part.array for part in parts])
     joined = replace(parts[0], array=array, is_colour=False)
     return joined.noting(*(note for part in parts for note in part.notes))
-
-
-def _read_slices(case: Case, as_labels: bool) -> Image:
-    _require_even_numbering(case)
-    first = read_file(case.files[0], None, as_labels, alone=True)
-    shape = (len(first.array), len(case.files), *first.shape[1:])
-    require_room(case.path, shape, first.array.itemsize)
-    voxels = np.empty(shape, first.array.dtype)
-    palettes, notes = [], [f"Its {len(case.files)} files were read as the slices of one volume."]
-    for index, file in enumerate(case.files):
-        plane = read_file(file, None, as_labels, alone=True) if index else first
-        if plane.shape[0] > 1:
-            raise DMTError(f"{file} is a volume among slices. Move it away, or name it alone.")
-        if (plane.array.shape, plane.array.dtype) != (first.array.shape, first.array.dtype):
-            forms = [f"{len(p.array)}×{describe_shape(p)} {p.array.dtype}" for p in (plane, first)]
-            raise DMTError(
-                f"{file} is {forms[0]}, but the first slice is {forms[1]}. If these files are "
-                f"separate images, give {case.path} itself as the input, without --stack."
-            )
-        voxels[:, index] = plane.array[:, 0]
-        palettes.append(plane.segments or {})
-        notes += plane.notes
-    if as_labels and palettes_disagree(palettes):
-        return _read_slices(case, as_labels=False)  # By their colours, then.
-    colours: dict[str, tuple[int, ...]] = {}
-    for colour, indices in (item for palette in palettes for item in palette.items()):
-        colours[colour] = tuple(sorted({*colours.get(colour, ()), *indices}))
-
-    _, y, x = first.spacing
-    if first.spacing_known:
-        notes.append(f"It gives no slice spacing; z={x:.6g} mm was assumed. Set it with --spacing.")
-    return Image(
-        voxels,
-        spacing=(x, y, x),
-        spacing_source=first.spacing_source,
-        path=case.path,
-        notes=tuple(dict.fromkeys(notes)),
-        format="tiff",
-        is_colour=first.is_colour and len(voxels) > 1,
-        has_alpha=first.has_alpha,
-        segments=colours or None,
-        naming=first.naming,
-    )
-
-
-def _require_even_numbering(case: Case) -> None:
-    if len(case.files) < 2:
-        return
-    patterns = {re.sub(r"\d+", "#", stem_of(file).lower()) for file in case.files}
-    fields = zip(*(map(int, re.findall(r"\d+", stem_of(f))) for f in case.files), strict=False)
-    counters = [numbers for numbers in fields if len(set(numbers)) > 1]
-    if len(patterns) > 1 or len(counters) != 1:
-        raise DMTError(
-            f"The files in {case.path} ({listing([file.name for file in case.files], 3)}) differ "
-            "in more than one number, so their order as slices is unclear. Keep one stack, of "
-            "one channel, in a folder."
-        )
-    steps = np.diff(counters[0])
-    if steps.min() != steps.max() or steps.min() == 0:
-        gap = int(steps.argmax() if steps.min() else steps.argmin())
-        raise DMTError(
-            f"{case.path} has missing or repeated slices between {case.files[gap].name} and "
-            f"{case.files[gap + 1].name}. Restore them, or renumber the files if none is lost."
-        )
-
-
-def _respaced(image: Image, sizes: dict[str, float], source: Literal["sidecar", "option"]) -> Image:
-    if not sizes:
-        return image
-    missing = [axis for axis in "zyx"[image.is_plane :] if axis not in sizes]
-    if missing and not image.spacing_known:
-        raise DMTError(
-            f"{image.path} has no voxel size of its own, and the {source} gives none for "
-            f"{' and '.join(missing)}. Give all axes, as in --spacing z=5um,y=1um,x=1um."
-        )
-    z, y, x = (sizes.get(axis, old) for axis, old in zip("zyx", image.spacing, strict=True))
-    affine = image.affine
-    if affine is not None:
-        affine = affine * (*np.divide((x, y, z), image.spacing[::-1]), 1)
-    return replace(
-        image,
-        spacing=spacing_of(z, y, x, is_plane=image.is_plane),
-        affine=affine,
-        viewer_affine=image.affine if image.viewer_affine is None else image.viewer_affine,
-        spacing_source=source,
-        notes=tuple(n for n in image.notes if "z" not in sizes or "--spacing" not in n),
-    )
 
 
 def _checked(image: Image, nan: float | None) -> Image:

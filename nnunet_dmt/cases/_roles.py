@@ -16,7 +16,7 @@ from nnunet_dmt.cases._read import read_case
 from nnunet_dmt.cases._tree import list_tree
 from nnunet_dmt.cases._words import says_label
 from nnunet_dmt.images import Image, ReadOptions
-from nnunet_dmt.images.formats import ENDINGS, ending_of, is_tracing, stem_of
+from nnunet_dmt.images.formats import ENDINGS, ending_of, is_folder, is_tracing, stem_of
 
 _RUNS_SAMPLED = 2**20
 # The more values a mask has, the longer its runs of one value must be on average.
@@ -62,7 +62,7 @@ def list_sides(
 
 def _tracings_in(root: Path) -> list[Path]:
     """The SWC files, which count as labels where there are no masks."""
-    if not root.is_dir():
+    if not is_folder(root):
         return [root] if is_tracing(root) and root.exists() else []
     files = (file.path for own in list_tree(root).folders.values() for file in own.values())
     return [file for file in files if is_tracing(file) and file.name[0] != "."]
@@ -83,7 +83,8 @@ def _as_cases(root: Path, files: list[Path], images: list[Case]) -> list[Case]:
 def _images_and_masks(
     image_root: Path, label_root: Path, suffix: str | None, options: ReadOptions
 ) -> tuple[Side, Side, list[Skipped]]:
-    if image_root.is_dir() and image_root.resolve() == label_root.resolve():
+    is_one_folder = is_folder(image_root) and image_root.resolve() == label_root.resolve()
+    if is_one_folder and not options.label_array:
         return _separate(image_root, suffix, options)
     scans = list_contents(image_root, options, exclude=label_root)
     drawn = list_contents(label_root, options, exclude=image_root, wanted="labels")

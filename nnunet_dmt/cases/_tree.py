@@ -14,9 +14,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nnunet_dmt._support.atomic import PARTIAL_PREFIX
+from nnunet_dmt._support.trees import size_and_date
 from nnunet_dmt.cases._case import Skipped
 from nnunet_dmt.images import Format
-from nnunet_dmt.images.formats import data_file, ending_of, format_of, is_clutter, natural_key
+from nnunet_dmt.images.formats import (
+    data_file,
+    ending_of,
+    format_of,
+    is_clutter,
+    is_container,
+    natural_key,
+)
 
 if TYPE_CHECKING:
     from nnunet_dmt.cases._series import Header
@@ -30,9 +38,11 @@ _SILENT_FOLDERS = {"__macosx", "@eadir"}  # Copies of metadata, and thumbnails.
 Stamp = tuple[int, ...]
 
 
-def stamp_of(status: os.stat_result) -> Stamp:
+def stamp_of(path: Path, status: os.stat_result) -> Stamp:
     """The time of the last change of status also tells of new permissions, and of a forged date."""
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    with suppress(OSError):  # Reading the case will say so.
+        return *size_and_date(path, status), status.st_ctime_ns
+    return ()
 
 
 @dataclass(eq=False)
@@ -152,10 +162,10 @@ def _list_folder(folder: Path, known: dict[str, File]) -> tuple[dict[str, File],
                 elif not isinstance(error, FileNotFoundError):
                     raise
                 continue
-            if stat.S_ISDIR(status.st_mode):
+            if stat.S_ISDIR(status.st_mode) and not is_container(folder / entry.name):
                 subfolders.append(entry.name)
-            elif stat.S_ISREG(status.st_mode):
-                file, stamp = known.get(entry.name), stamp_of(status)
+            elif stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode):
+                file, stamp = known.get(entry.name), stamp_of(folder / entry.name, status)
                 if file is None or file.stamp != stamp or file.trouble:
                     file = File(folder / entry.name, stamp)
                 files.append(file)

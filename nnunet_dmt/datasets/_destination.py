@@ -10,6 +10,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import nnunet_folders
 from nnunet_dmt._support.locks import try_lock
 from nnunet_dmt.cases import Case
+from nnunet_dmt.images.formats import is_folder
 
 _GENERIC_FOLDER = re.compile(r"(images?|imgs?|volumes?)(tr)?|raw|data|train(ing)?", re.IGNORECASE)
 
@@ -60,7 +61,7 @@ def new_dataset_folder(
 
 
 def _name_after(images: Path) -> str:
-    folder = images.resolve() if images.is_dir() else images.resolve().parent
+    folder = images.resolve() if is_folder(images) else images.resolve().parent
     return folder.parent.name if _GENERIC_FOLDER.fullmatch(folder.name) else folder.name
 
 

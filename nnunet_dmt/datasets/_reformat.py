@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from nnunet_dmt._support.atomic import atomic_folder
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt._support.types import GivenClasses
+from nnunet_dmt._support.types import GivenClasses, Progress
 from nnunet_dmt.cases import (
     DEFAULTS,
     Case,
@@ -18,6 +19,7 @@ from nnunet_dmt.cases import (
     find_contents,
     labels_on,
     only_case,
+    open_case,
     output_name,
     read_case,
     read_labels,
@@ -29,6 +31,7 @@ from nnunet_dmt.images import (
     Provenance,
     ReadOptions,
     compact,
+    copy_to_ome_zarr,
     distinct_values,
     segment_key,
     whole_labels,
@@ -36,18 +39,24 @@ from nnunet_dmt.images import (
     write_image,
     write_labels,
 )
-from nnunet_dmt.images.formats import ENDINGS, ending_of, listing
+from nnunet_dmt.images.formats import ENDINGS, ending_of, is_folder, listing
 
 
 def convert_file(
-    source: Path | str, target: Path | str, options: ReadOptions = DEFAULTS, overwrite: bool = False
+    source: Path | str,
+    target: Path | str,
+    options: ReadOptions = DEFAULTS,
+    overwrite: bool = False,
+    progress: Progress | None = None,
 ) -> Image:
     """Rewrite a file, DICOM series or folder of slices as one file; return what was read."""
     source = Path(source)
-    if source.is_dir() and all(case.kind == "channels" for case in find_cases(source)):
+    if is_folder(source) and all(case.kind == "channels" for case in find_cases(source)):
         options = replace(options, stack=True)
     case = only_case(source, options)
-    return _convert(case, Path(target), options, overwrite, {f.resolve() for f in case.inputs}, {})
+    return _convert(
+        case, Path(target), options, overwrite, {f.resolve() for f in case.inputs}, {}, progress
+    )
 
 
 def convert_folder(
@@ -106,7 +115,8 @@ def convert_to_seg(
 
 
 def _require_free(target: Path, inputs: set[Path], overwrite: bool) -> None:
-    if target.resolve() in inputs:
+    real = target.resolve()
+    if any(real.is_relative_to(file) or file.is_relative_to(real) for file in inputs):
         raise DMTError(f"{target} is an input. Choose another name for the output.")
     if target.exists() and not overwrite:
         raise DMTError(f"{target} exists. Choose another name, or replace it with --overwrite.")
@@ -119,6 +129,7 @@ def _convert(
     overwrite: bool,
     inputs: set[Path],
     numbers: dict[frozenset[str], int],
+    progress: Progress | None = None,
 ) -> Image:
     if ending_of(target) == ".dcm":
         raise DMTError(
@@ -126,8 +137,13 @@ def _convert(
         )
     kind = ENDINGS[writable_ending(target)][0]
     _require_free(target, inputs, overwrite)
+    case = replace(case, notes=())
+    if kind == "zarr" and options.threshold is None and (volume := open_case(case, options)):
+        with atomic_folder(target) as partial:
+            copy_to_ome_zarr(volume, partial, None, progress)
+        return volume.outline
     if options.threshold is None:
-        image = read_case(replace(case, notes=()), options)
+        image = read_case(case, options)
     else:
         image = read_labels(case, options)
         image = image.noting(*unheeded(image, case, options))

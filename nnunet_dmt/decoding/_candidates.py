@@ -20,17 +20,14 @@ from nnunet_dmt.decoding._chances import (
 )
 from nnunet_dmt.decoding._chunks import NONE, find_chunks
 from nnunet_dmt.decoding._class_map import DOUBTFUL_MARGIN, TAKEN, ClassMap, grouped
-from nnunet_dmt.decoding._decoding import too_small
 from nnunet_dmt.decoding._edits import Edit
-from nnunet_dmt.decoding._evidence import bridge_evidence, piece_evidence
+from nnunet_dmt.decoding._evidence import bridge_evidence
 from nnunet_dmt.decoding._paths import find_paths
+from nnunet_dmt.decoding._pieces import Pieces, floor_of
 from nnunet_dmt.decoding._spanning import UNUSED, span_forest
 from nnunet_dmt.metrics import betti_numbers
 
-_WORTH_A_BRIDGE = 0.2  # A piece's chance. Others are crossed like the background around them.
 _LINE_SAMPLES = 24
-_SURE_PEAK, _SHALLOW = 2.0, 1.75  # Margins: of a piece's surest voxel, and below the threshold.
-_STRUNG, _STRING_CHANCE = 0.4, 0.5  # A string's least share in the mask, and least chance.
 _LEAST_AIM = 0.5  # An end's alignment with a bridge.
 
 Rows = NDArray[np.intp]  # Of the paths.
@@ -42,6 +39,7 @@ class Candidates:
     Args:
         lowest: Paths keep to margins above this.
         from_every_piece: Bridges may end on specks too.
+        known: For a map that is a part of a volume, what `Pieces.of` gives, as judged in the whole.
     """
 
     def __init__(
@@ -52,51 +50,44 @@ class Candidates:
         lowest: float = -math.inf,
         *,
         from_every_piece: bool = False,
+        known: tuple[Pieces, Indices] | None = None,
     ) -> None:
         self.map, self.inside = class_map, class_map.margins > log_odds(threshold)
         self._nodes = nodes = np.flatnonzero(self.inside)
-        self._piece = (
-            class_map.own_pieces if threshold == 0.5 else class_map.pieces(class_map.indices[nodes])
+        self.pieces, self._piece = known or Pieces.of(
+            class_map, threshold, from_every_piece=from_every_piece
         )
-        self.sizes = np.bincount(self._piece)
-        self.of_pieces = piece_evidence(class_map, nodes, self._piece)
-        self.piece_chances = chance_of(self.of_pieces, DEFAULT_WEIGHTS["piece"])
-        is_seed = self.piece_chances >= _WORTH_A_BRIDGE
-        is_seed |= from_every_piece | ~too_small(self.sizes, math.inf)
-        self._floor = log_odds(threshold) - _SHALLOW
-        self._is_bead = self._beads() if not from_every_piece else np.zeros_like(is_seed)
-        is_seed |= self._is_bead
-        seeds, in_seed = np.flatnonzero(is_seed), self.inside.copy()
-        in_seed[nodes] = is_seed[self._piece]
+        self.sizes, self._floor, in_seed = (
+            self.pieces.sizes,
+            floor_of(threshold),
+            self.inside.copy(),
+        )
+        in_seed[nodes] = is_seed = self.pieces.is_seed[self._piece]
         self.chunks = chunks = find_chunks(class_map, in_seed)
+        of_chunk = np.empty(len(chunks.piece), np.int64)
+        of_chunk[chunks.of_node[in_seed]] = self._piece[is_seed]
+        self._components = np.unique(of_chunk, return_inverse=True)[1].astype(np.int32)
         self.paths = find_paths(class_map, chunks, most_cost, lowest)
-        self.ends = seeds[chunks.piece[self.paths.chunks]]  # Rows of two pieces.
-        self.of_paths = bridge_evidence(class_map, chunks, self.paths, self.ends, self.of_pieces)
+        self.ends = of_chunk[self.paths.chunks]  # Rows of two pieces.
+        self.of_paths = bridge_evidence(
+            class_map, chunks, self.paths, self.ends, self.pieces.evidence
+        )
         self.chances = chance_of(self.of_paths, DEFAULT_WEIGHTS["bridge"])
         self._centres = chunks.moments[:, 0, 1:] / chunks.moments[:, 0, :1]
 
-    def _beads(self) -> NDArray[np.bool_]:
-        """The sure pieces that make up a tube together, with only shallow dips between them."""
-        margins, peaks = self.map.margins, np.zeros(len(self.sizes), np.float32)
-        np.maximum.at(peaks, self._piece, margins[self._nodes])
-        nodes, string = np.flatnonzero(margins > self._floor), np.zeros(len(peaks), np.int32)
-        strings = self.map.pieces(self.map.indices[nodes])
-        string[self._piece] = strings[self.inside[nodes]]
-        is_sure, sizes = peaks >= _SURE_PEAK, np.bincount(strings)
-        is_tube = np.bincount(string, is_sure, len(sizes)) > 1
-        # Noise links up too, but mostly below the threshold, and among many like it.
-        is_tube &= np.bincount(string, self.sizes, len(sizes)) >= _STRUNG * sizes
-        if is_tube.any():
-            evidence = piece_evidence(self.map, nodes, strings)
-            is_tube &= chance_of(evidence, DEFAULT_WEIGHTS["piece"]) >= _STRING_CHANCE
-        return np.asarray(is_sure & is_tube[string])
+    @property
+    def middles(self) -> Doubles:
+        """By path, in voxels. Unlike its course, that does not depend on how ties fall."""
+        return np.asarray(self._centres[self.paths.chunks].mean(axis=1) / self.map.steps)
 
     @cached_property
     def is_plain(self) -> NDArray[np.bool_]:
         """By path, whether it strings two beads. Their shapes and their number then say nothing."""
         weakest = self.map.margins_at(self.paths.weakest)
         is_join = self.ends[:, 0] != self.ends[:, 1]
-        return np.asarray(self._is_bead[self.ends].all(axis=1) & (weakest > self._floor) & is_join)
+        return np.asarray(
+            self.pieces.is_bead[self.ends].all(axis=1) & (weakest > self._floor) & is_join
+        )
 
     @cached_property
     def is_baseless(self) -> NDArray[np.bool_]:
@@ -122,7 +113,7 @@ class Candidates:
         chunks = self.chunks
         may_loop = np.ones(len(order), np.bool_) if may_loop is None else may_loop
         return span_forest(
-            self.paths.chunks[order], may_loop, chunks.piece, chunks.touching, self._centres
+            self.paths.chunks[order], may_loop, self._components, chunks.touching, self._centres
         )
 
     def voxels_of(self, is_chosen: NDArray[np.bool_]) -> list[Integers]:
@@ -191,6 +182,6 @@ class Candidates:
         evidence = {name: values[order] for name, values in self.of_paths.items()}
         is_true = np.bincount(self._piece, flat[self._voxels]) >= self.sizes / 2
         return {
-            "piece": Examples.of(self.of_pieces, is_true),
+            "piece": Examples.of(self.pieces.evidence, is_true),
             "bridge": Examples.of(evidence, has_true_ends & (shares >= MOSTLY)),
         }

@@ -51,11 +51,15 @@ class Chunks(NamedTuple):
         return _with_neighbours(self.moments, self.touching)[chunks]
 
 
+def chunk_sides(steps: Doubles) -> Integers:
+    return np.asarray(np.maximum(np.round(CHUNK_SIZE / steps), 1), np.int64)
+
+
 def find_chunks(class_map: ClassMap, inside: NDArray[np.bool_]) -> Chunks:
     """`inside` tells for each of the map's voxels whether it is in the mask."""
     slots = np.zeros(class_map.labels.size, np.int32)  # NumPy's zeros cost nothing until touched.
     slots[class_map.indices] = np.arange(1, len(inside) + 1, dtype=np.int32)
-    block = np.maximum(np.round(CHUNK_SIZE / class_map.steps), 1).astype(np.int64)
+    block = chunk_sides(class_map.steps)
     of_node, component, pairs, moments, rim = _chunks(
         class_map.indices, inside, slots, Neighbours.of(class_map), block, class_map.steps
     )

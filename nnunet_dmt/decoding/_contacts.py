@@ -1,7 +1,7 @@
 """Regions of a map and the contacts between them, with sums that add up when regions merge."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,6 +44,26 @@ class Links(NamedTuple):
     core: Doubles  # The lesser clearance.
     overlap: Doubles  # The intersection over the union of the two profiles,
     core_overlap: Doubles  # and the same with each voxel weighed by its clearance.
+
+
+class Contacts(NamedTuple):
+    """As in `ContactGraph`."""
+
+    pairs: Integers
+    sums: Doubles
+    faces: Integers
+
+    @classmethod
+    def joined(cls, parts: Sequence["Contacts"]) -> "Contacts":
+        return cls(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+    def merged(self, into: Integers) -> "Contacts":
+        return _summed(into[self.pairs], self.sums, self.faces)
+
+    def moved(self, to_whole: Callable[[Integers], Integers]) -> "Contacts":
+        """From a part of a map. `to_whole` takes its flat indices."""
+        first = self.faces % 2**_PLACE_BITS // _MOVES
+        return self._replace(faces=self.faces + (to_whole(first) - first) * _MOVES)
 
 
 @dataclass(frozen=True)
@@ -98,40 +118,72 @@ class ContactGraph:
 def walls_between(
     fragments: Fragments, likelihood: Floats, steps: Doubles, across: int | None
 ) -> ContactGraph:
+    sums = sums_of_regions(fragments, likelihood, steps, across, int(fragments.ids.max()) + 1)
+    return ContactGraph(sums, *wall_contacts(fragments, likelihood, steps, across))
+
+
+def sums_of_regions(
+    fragments: Fragments,
+    likelihood: Floats,
+    steps: Doubles,
+    across: int | None,
+    count: int,
+    rims: Sequence[Sequence[int]] = (),
+) -> Doubles:
+    """For a part of a map, `rims` has for each axis its slices that lie on the whole's sides."""
     axes = [axis for axis in range(3) if axis != across]
-    size, count = float(steps[axes].prod()), int(fragments.ids.max()) + 1
-    region_sums = np.zeros((len(Regions._fields), count))
+    size, sums = float(steps[axes].prod()), np.zeros((len(Regions._fields), count))
     for slab in _slabs(likelihood.shape):
         ids, values = fragments.ids[slab].ravel(), likelihood[slab].ravel()
         columns = (None, values, fragments.clearance[slab].ravel().clip(0))
-        region_sums[:-1] += [size * np.bincount(ids, column, count) for column in columns]
-    for axis in (axis for axis in axes if likelihood.shape[axis] > 1):
-        sides = fragments.ids.take([0, -1], axis).ravel()
-        region_sums[-1] += size / steps[axis] * np.bincount(sides, minlength=count)
+        sums[:-1] += [size * np.bincount(ids, column, count) for column in columns]
+    for axis in axes:
+        own = rims[axis] if rims else (0, -1) * (likelihood.shape[axis] > 1)
+        sides = fragments.ids.take(np.array(own, int), axis).ravel()
+        sums[-1] += size / steps[axis] * np.bincount(sides, minlength=count)
+    return sums
+
+
+def wall_contacts(
+    fragments: Fragments,
+    likelihood: Floats,
+    steps: Doubles,
+    across: int | None,
+    within: Sequence[int] = (),
+) -> Contacts:
+    """With a shape `within`, only the faces whose first voxel lies in that."""
+    axes = [axis for axis in range(3) if axis != across]
+    size = float(steps[axes].prod())
 
     def measure(axis: int, higher: Floats, clearance: Floats) -> Doubles:
         rows = (higher, higher**2, log_odds_within_reach(higher), higher < _CLEAR)
         return np.asarray(np.array([np.ones(len(higher)), *rows]) * (size / steps[axis]))
 
-    return ContactGraph(region_sums, *_contacts(fragments, likelihood, axes, 1, measure))
+    return _contacts(fragments, likelihood, axes, 1, measure, within)
 
 
-def with_links(
-    profiles: ContactGraph, fragments: Fragments, likelihood: Floats, steps: Doubles, across: int
-) -> ContactGraph:
-    """`fragments` must have the numbers of the `profiles`, each of which lies in one section."""
-    from scipy.linalg import block_diag
-
+def link_contacts(
+    fragments: Fragments,
+    likelihood: Floats,
+    steps: Doubles,
+    across: int,
+    within: Sequence[int] = (),
+) -> list[Contacts]:
+    """To the next section, and to the next but one."""
     face = steps.prod() / steps[across]
 
     def measure(axis: int, higher: Floats, clearance: Floats) -> Doubles:
         return np.asarray(np.array([np.ones(len(higher)), higher, clearance]) * face)
 
+    return [_contacts(fragments, likelihood, [across], reach, measure, within) for reach in (1, 2)]
+
+
+def with_links(profiles: ContactGraph, contacts: Sequence[Contacts]) -> ContactGraph:
+    """`link_contacts` must have the numbers of the `profiles`, each of which is in a section."""
+    from scipy.linalg import block_diag
+
     parts = [(profiles.pairs, profiles.sums, profiles.faces)]
-    for reach in (1, 2):
-        pairs, (area, total, core), faces = _contacts(
-            fragments, likelihood, [across], reach, measure
-        )
+    for reach, (pairs, (area, total, core), faces) in enumerate(contacts, 1):
         sizes, _, cores, _ = profiles.region_sums[:, pairs].sum(axis=1)
         links = [area, total, core, area * area / (sizes - area), area * core / (cores - core + 1)]
         counts = (reach == 1) | (area >= _LEAST_LEAP * (sizes - area))
@@ -155,22 +207,29 @@ def _contacts(
     axes: list[int],
     reach: int,
     measure: Callable[[int, Floats, Floats], Doubles],
-) -> tuple[Integers, Doubles, Integers]:
+    within: Sequence[int],
+) -> Contacts:
     """`measure` takes an axis, and each face's higher likelihood and lesser clearance."""
     parts, plane = [], math.prod(likelihood.shape[1:])
     ids, clearances, values = (each.reshape(-1) for each in (*fragments, likelihood))
     for slab in _slabs(likelihood.shape):
         for axis in axes:
             voxels = slab.start * plane + _where_ids_change(fragments.ids, slab, axis, reach)
+            if within:
+                voxels = voxels[
+                    np.less(np.transpose(np.unravel_index(voxels, likelihood.shape)), within).all(
+                        axis=1
+                    )
+                ]
             faces = voxels * _MOVES + 3 * (reach - 1) + axis
             sides = voxels_of(faces, likelihood.shape)
             higher, clearance = values[sides].max(axis=0), clearances[sides].min(axis=0)
             grades = ((clearance - higher + 2 * FARTHEST) * _GRADES / reach).astype(np.int64)
             sums = measure(axis, higher, clearance.clip(0))
             parts.append(_summed(ids[sides].astype(np.int64), sums, faces | grades << _PLACE_BITS))
-    pairs, sums, faces = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
+    joined = Contacts.joined(parts)
     del parts
-    return _summed(pairs, sums, faces)
+    return _summed(*joined)
 
 
 def _where_ids_change(ids: Indices, slab: slice, axis: int, reach: int) -> Integers:
@@ -186,13 +245,13 @@ def _slabs(shape: tuple[int, ...]) -> Iterator[slice]:
     return (slice(start, start + depth) for start in range(0, shape[0], depth))
 
 
-def _summed(pairs: Integers, sums: Doubles, faces: Integers) -> tuple[Integers, Doubles, Integers]:
+def _summed(pairs: Integers, sums: Doubles, faces: Integers) -> Contacts:
     """One contact for each pair of different regions."""
     keys = np.minimum(*pairs) << 32 | np.maximum(*pairs)
     rows = np.flatnonzero(pairs[0] != pairs[1])
     rows = rows[np.argsort(keys[rows], kind="stable")]
     starts = np.flatnonzero(np.diff(keys[rows], prepend=-1))
-    return (
+    return Contacts(
         np.stack(np.divmod(keys[rows[starts]], 2**32)),
         np.add.reduceat(sums.take(rows, axis=1), starts, axis=1),
         np.maximum.reduceat(faces[rows], starts),

@@ -1,5 +1,6 @@
 """How one class is decoded, or parts cells. Bundles store this."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
@@ -57,6 +58,15 @@ class Decoding(BaseModel):
         ):
             raise ValueError("they must name the evidence that this version of nnunet-dmt weighs")
         return weights
+
+    @property
+    def goes_by_prizes(self) -> bool:
+        return self.method == "tubes" and self.least_chance is None
+
+    def within(self, longest_bridge: float) -> "Decoding":
+        """A lower threshold would close gaps of any length."""
+        is_free = longest_bridge == math.inf or self.threshold >= 0.5
+        return self if is_free else self.model_copy(update={"threshold": 0.5})
 
     def weights_for(self, subject: Subject) -> Weights:
         return (self.weights or {}).get(subject, DEFAULT_WEIGHTS[subject])

@@ -1,10 +1,11 @@
 """The measurements that speak for or against a piece, a bridge or a wall. Lengths are in units."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from nnunet_dmt._support.types import Doubles, Indices, Integers
+from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers
 from nnunet_dmt.decoding._chunks import Chunks
 from nnunet_dmt.decoding._class_map import DECODING_REACH, ClassMap
 from nnunet_dmt.decoding._paths import CheapestPaths
@@ -17,18 +18,42 @@ _NEARBY, _MOST_NEARBY = 24, 40
 _BESIDE = 3  # How far from a gap its surroundings are sampled.
 
 
-def piece_evidence(class_map: ClassMap, nodes: Integers, piece: Indices) -> Evidence:
-    """Of the components, numbered by `piece`, of some of the map's voxels."""
-    counts, margins = np.bincount(piece), class_map.margins[nodes].clip(0, _SURE)
-    variance, centres = np.zeros(len(counts)), []
-    places = np.unravel_index(class_map.indices[nodes], class_map.shape)
-    for along, step in zip(places, class_map.steps, strict=True):
-        centres.append(np.bincount(piece, along) / counts * step)
-        variance += np.bincount(piece, (along * step - centres[-1][piece]) ** 2) / counts
+class PieceShapes(NamedTuple):
+    """Of each piece: its voxels, its centre (3, n) and spread in units, and its highest margin."""
+
+    sizes: Integers
+    centres: Doubles
+    variance: Doubles
+    peaks: Floats
+
+    @classmethod
+    def of(cls, class_map: ClassMap, nodes: Integers, piece: Indices, count: int = 0) -> Self:
+        """Of the components, numbered by `piece`, of some of the map's voxels."""
+        counts = np.bincount(piece, minlength=count)
+        variance, centres, divisor = np.zeros(len(counts)), [], np.maximum(counts, 1)
+        places = np.unravel_index(class_map.indices[nodes], class_map.shape)
+        for along, step in zip(places, class_map.steps, strict=True):
+            centres.append(np.bincount(piece, along, count) / divisor * step)
+            away = along * step - centres[-1][piece]
+            variance += np.bincount(piece, away**2, count) / divisor
+        peaks = np.zeros(len(counts), np.float32)
+        np.maximum.at(peaks, piece, class_map.margins[nodes].clip(0, _SURE))
+        return cls(counts, np.array(centres), variance, peaks)
+
+    def merged(self, into: Integers) -> "PieceShapes":
+        sizes = np.bincount(into, self.sizes)
+        centres = np.array([np.bincount(into, self.sizes * own) / sizes for own in self.centres])
+        spreads = self.variance + ((self.centres - centres[:, into]) ** 2).sum(axis=0)
+        peaks = np.zeros(len(sizes), np.float32)
+        np.maximum.at(peaks, into, self.peaks)
+        variance = np.bincount(into, self.sizes * spreads) / sizes
+        return PieceShapes(sizes.astype(np.int64), centres, variance, peaks)
+
+
+def piece_evidence(class_map: ClassMap, shapes: PieceShapes) -> Evidence:
+    counts, centres, variance, peaks = shapes
     length, sizes = np.sqrt(12 * variance + 1), counts * class_map.voxel_size
     axes = max(sum(size > 1 for size in class_map.shape), 2)
-    peaks = np.zeros(len(counts), np.float32)
-    np.maximum.at(peaks, piece, margins)
     certainty = np.log(peaks + 0.3, dtype=float)
     return {
         "length": np.log(length.clip(max=100)),
@@ -43,8 +68,8 @@ def _others_nearby(centres: Doubles) -> Doubles:
     """Where specks are everywhere, one that lies at a tube's end is no surprise."""
     from scipy.spatial import KDTree
 
-    distances = KDTree(centres).query(centres, _MOST_NEARBY + 1, distance_upper_bound=_NEARBY)[0]
-    return np.asarray(np.isfinite(distances).sum(axis=1) - 1, float)
+    nearby = KDTree(centres).query_ball_point(centres, _NEARBY - 1e-9, return_length=True)
+    return np.asarray(np.minimum(nearby - 1, _MOST_NEARBY), float)
 
 
 def bridge_evidence(

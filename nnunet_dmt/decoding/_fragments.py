@@ -5,9 +5,11 @@ the membranes. The first puts their borders on the membranes. The second parts t
 and so at a leak that the network is sure of.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnunet_dmt._support.kernels import kernel
 from nnunet_dmt._support.odds import sigmoid
@@ -36,17 +38,27 @@ class Fragments(NamedTuple):
     clearance: Floats
 
 
+def profiles_of(likelihood: Floats) -> list[Doubles]:
+    """Along each axis, the sum of each slice."""
+    return [likelihood.sum(tuple({0, 1, 2} - {axis}), dtype=float) for axis in range(3)]
+
+
 def find_fragments(
-    likelihood: Floats, steps: Doubles, across: int | None, threads: ThreadBudget
+    likelihood: Floats,
+    steps: Doubles,
+    across: int | None,
+    threads: ThreadBudget,
+    profiles: Sequence[Doubles] = (),
 ) -> Fragments:
     """In thick sections, which follow each other along the axis `across`, each lies in one.
 
     Ties go by the order of the voxels. So the map is first turned by its own content, and the
-    order in which it was stored has no say.
+    order in which it was stored has no say. A part of a map is turned by the whole's `profiles`.
     """
-    moments = [_moment(likelihood, axis) for axis in range(3)]
+    profiles = profiles or profiles_of(likelihood)
+    moments = list(map(_moment, profiles))
     flips = tuple(axis for axis in range(3) if moments[axis] < 0)
-    order = sorted(range(3), key=lambda a: (a != across, likelihood.shape[a], abs(moments[a])))
+    order = sorted(range(3), key=lambda a: (a != across, len(profiles[a]), abs(moments[a])))
     turned = np.flip(likelihood, flips).transpose(order)
     ids, clearance = _as_stored(turned, steps[order], None if across is None else 0, threads)
     ids = np.ascontiguousarray(np.flip(ids.transpose(np.argsort(order)), flips))
@@ -55,9 +67,8 @@ def find_fragments(
     )
 
 
-def _moment(likelihood: Floats, axis: int) -> float:
+def _moment(profile: Doubles) -> float:
     """Positive if the membranes lie more towards the axis's end."""
-    profile = likelihood.sum(tuple({0, 1, 2} - {axis}), dtype=float)
     return float(profile @ np.linspace(-1, 1, len(profile))) if len(profile) > 1 else 0
 
 
@@ -85,18 +96,19 @@ def _as_stored(
     return Fragments(ids, clearance)
 
 
-def with_blank_sections_filled(likelihood: Floats, across: int) -> Floats:
-    """A section that was lost shows hardly any membrane, and would join all cells that cross it.
-
-    It gets the mean of the nearest whole ones on either side.
-    """
+def blank_sections(profile: Doubles) -> NDArray[np.bool_]:
+    """A section that was lost shows hardly any membrane, and would join all cells that cross it."""
     from scipy import ndimage
 
-    means = np.array([section.mean() for section in np.moveaxis(likelihood, across, 0)])
-    is_blank = means < _BLANK * ndimage.median_filter(means, _SECTIONS_AROUND, mode="mirror")
+    usual = ndimage.median_filter(profile, _SECTIONS_AROUND, mode="mirror")
+    return np.asarray(profile < _BLANK * usual)
+
+
+def with_sections_filled(likelihood: Floats, across: int, is_blank: NDArray[np.bool_]) -> Floats:
+    """Each gets the mean of the nearest whole ones on either side."""
     filled = likelihood.copy() if is_blank.any() else likelihood
     sections, whole = np.moveaxis(filled, across, 0), np.flatnonzero(~is_blank)
-    for blank in np.flatnonzero(is_blank):
+    for blank in np.flatnonzero(is_blank) if len(whole) else ():
         after = np.searchsorted(whole, blank)
         sections[blank] = sections[whole[max(after - 1, 0) : after + 1]].mean(axis=0)
     return filled

@@ -23,13 +23,15 @@ def sideways_costs(found: Candidates) -> Doubles:
     return np.asarray(found.paths.cost * (1 + _SIDEWAYS_PENALTY * sideways**2))
 
 
-def paying_joins(found: Candidates, decoding: Decoding, joins: Rows, loops: Rows) -> Rows:
-    sizes = found.sizes * found.map.voxel_size
+def paying_joins(
+    ends: Integers, costs: Doubles, sizes: Doubles, decoding: Decoding, joins: Rows, loops: Rows
+) -> Rows:
+    """`joins` and `loops` are rows of `ends` and `costs`. `sizes` are the pieces', in units."""
     # However thin, a piece that makes up much of the structure is worth any bridge.
     prizes = sizes * (decoding.gain + decoding.bridge_cost / (_LARGE_SHARE * sizes.sum() or 1))
     # A speck is worth keeping as a stepping stone across a gap within one piece, too.
-    np.add.at(prizes, found.ends[loops].ravel(), decoding.loop_cost)
-    return joins[_prune(found.ends[joins], sideways_costs(found)[joins], prizes)]
+    np.add.at(prizes, ends[loops].ravel(), decoding.loop_cost)
+    return joins[_prune(ends[joins], costs[joins], prizes)]
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from nnunet_dmt._support.odds import sigmoid
+from nnunet_dmt._support.types import Integers
 from nnunet_dmt.decoding._class_map import DOUBTFUL_MARGIN, ClassMap
 from nnunet_dmt.decoding._edits import Edit
 
@@ -30,15 +31,20 @@ class Signs(BaseModel):
     @classmethod
     def of(cls, class_map: ClassMap) -> "Signs | None":
         """None if the class is nowhere near."""
-        margins = class_map.margins
-        if not len(likelihood := sigmoid(margins[margins > -DOUBTFUL_MARGIN])):
-            return None
         sizes = np.bincount(class_map.own_pieces)
-        total = max(int(sizes.sum()), 1)
+        return cls.of_sums(*doubt_and_likelihood(class_map), sizes, class_map.labels.size)
+
+    @classmethod
+    def of_sums(
+        cls, doubt: float, likelihood: float, sizes: Integers, voxels: int
+    ) -> "Signs | None":
+        """`sizes` are those of its components."""
+        if not likelihood:
+            return None
         return cls(
-            doubt=round(float(np.minimum(likelihood, 1 - likelihood).sum() / likelihood.sum()), 5),
-            apart=round(1 - float(((sizes / total) ** 2).sum()), 5),
-            share=int(sizes.sum()) / class_map.labels.size,
+            doubt=round(doubt / likelihood, 5),
+            apart=round(1 - float(((sizes / max(int(sizes.sum()), 1)) ** 2).sum()), 5),
+            share=int(sizes.sum()) / voxels,
         )
 
     def risk(self, usual: "Signs | None" = None) -> float:
@@ -48,6 +54,12 @@ class Signs(BaseModel):
         odds += _DOUBT_WEIGHT * _log_ratio(self.doubt, usual.doubt, 0.01)
         odds += _APART_WEIGHT * _log_ratio(self.apart, usual.apart, 0.1)
         return float(sigmoid(odds))
+
+
+def doubt_and_likelihood(class_map: ClassMap) -> tuple[float, float]:
+    """Their sums over the voxels that are not surely background."""
+    likelihood = sigmoid(class_map.margins[class_map.margins > -DOUBTFUL_MARGIN])
+    return float(np.minimum(likelihood, 1 - likelihood).sum()), float(likelihood.sum())
 
 
 class Mending(BaseModel):

@@ -27,9 +27,7 @@ class Searches:
         """With the suspects. Calls in a row with one method and threshold are the cheapest."""
         if not len(self._map.indices):
             return []
-        if longest_bridge < math.inf and decoding.threshold < 0.5:
-            # A lower threshold would close gaps of any length.
-            decoding = decoding.model_copy(update={"threshold": 0.5})
+        decoding = decoding.within(longest_bridge)
         return self._search_for(decoding).edits(decoding, longest_bridge)
 
     def examples(
@@ -43,7 +41,7 @@ class Searches:
 
     def _search_for(self, decoding: Decoding) -> TubeSearch | SheetSearch:
         most_cost = max(self._most_cost, decoding.bridge_cost)
-        by_prizes = decoding.method == "tubes" and decoding.least_chance is None
+        by_prizes = decoding.goes_by_prizes
         key = (
             "sheets" if decoding.method == "sheets" else (decoding.threshold, most_cost, by_prizes)
         )

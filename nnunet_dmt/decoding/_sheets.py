@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.errors import TooLargeError
 from nnunet_dmt._support.odds import log_odds
 from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt._support.types import Doubles, Integers
@@ -21,7 +21,7 @@ from nnunet_dmt.decoding._chances import MOSTLY, Examples, Subject, chance_of
 from nnunet_dmt.decoding._class_map import TAKEN, ClassMap, grouped
 from nnunet_dmt.decoding._decoding import Decoding, too_small
 from nnunet_dmt.decoding._edits import NO_VOXELS, Edit, best_suspects, stake_of
-from nnunet_dmt.decoding._evidence import piece_evidence, wall_evidence
+from nnunet_dmt.decoding._evidence import PieceShapes, piece_evidence, wall_evidence
 from nnunet_dmt.decoding._regions import RegionGraph
 from nnunet_dmt.morse import (
     MAX_POSITIONS,
@@ -60,7 +60,7 @@ class SheetSearch:
         self._map = class_map
         shape = without_flat_axes(class_map.shape)
         if math.prod(size + 2 for size in shape) > MAX_POSITIONS:
-            raise DMTError(
+            raise TooLargeError(
                 f"it has {class_map.labels.size:,} voxels, and sheets are decoded in "
                 f"{MAX_POSITIONS:,} at most. Crop it, or predict with --no-reconnect."
             )
@@ -155,7 +155,8 @@ class SheetSearch:
     def _falseness(self, specks: list[Integers], decoding: Decoding) -> Doubles:
         nodes = np.searchsorted(self._map.indices, np.concatenate([NO_VOXELS, *specks]))
         piece = np.repeat(np.arange(len(specks), dtype=np.int32), list(map(len, specks)))
-        return 1 - chance_of(piece_evidence(self._map, nodes, piece), decoding.weights_for("piece"))
+        evidence = piece_evidence(self._map, PieceShapes.of(self._map, nodes, piece))
+        return 1 - chance_of(evidence, decoding.weights_for("piece"))
 
     def _pieces(self, voxels: Integers, below: float | None = None) -> list[Integers]:
         """The components of the ascending `voxels`; with `below`, those that are too small."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +12,14 @@ from nnunet_dmt._support.odds import log_odds, sigmoid
 from nnunet_dmt._support.types import Doubles, Indices, Integers
 from nnunet_dmt.decoding._candidates import Candidates, Rows
 from nnunet_dmt.decoding._chances import Weights, chance_of
-from nnunet_dmt.decoding._decoding import Decoding, too_small
+from nnunet_dmt.decoding._choosing import Choice, Spanned, choose
+from nnunet_dmt.decoding._class_map import ClassMap
+from nnunet_dmt.decoding._decoding import Decoding
 from nnunet_dmt.decoding._edits import MOST_SUSPECTS, NO_VOXELS, Edit, stake_of
-from nnunet_dmt.decoding._prizes import paying_joins, sideways_costs
+from nnunet_dmt.decoding._prizes import sideways_costs
 from nnunet_dmt.decoding._spanning import (
-    CLOSES_LOOP,
     JOINS,
     UNUSED,
-    trees_of,
     ways_from_the_largest,
 )
 
@@ -27,6 +28,21 @@ _MOST_COST_OF_AN_OPEN_LOOP = 30
 _ANY_COST = 1e4
 _PLAIN_LENGTH, _MOST_REWARD = 12, 6
 _MAJOR_SHARE, _MAJOR_REWARD = 0.05, 2
+
+
+Mask = NDArray[np.bool_]
+Roles = NDArray[np.uint8]
+
+
+class Offer(NamedTuple):
+    """A bridge, with what `choose` goes by. It also keeps the specks that it has `crossed`."""
+
+    edit: Edit
+    ends: Integers
+    crossed: Integers | Indices
+    cost: float
+    length: float
+    may_loop: bool
 
 
 class TubeSearch:
@@ -39,12 +55,9 @@ class TubeSearch:
     def edits(self, decoding: Decoding, longest_bridge: float = math.inf) -> list[Edit]:
         """With the bridges that were left open. `decoding` must have the candidates' threshold."""
         found, weights = self.found, decoding.weights_for("bridge")
-        joins, loops = self._choose(decoding, longest_bridge)
-        tree = trees_of(found.ends[joins], len(found.sizes))
-        sizes = np.bincount(tree, found.sizes * found.map.voxel_size, len(tree))
-        is_dropped = too_small(sizes, decoding.min_size)[tree]
-        loops = loops[tree[found.ends[loops, 0]] == tree[found.ends[loops, 1]]]
-        joins, loops = (paths[~is_dropped[found.ends[paths, 0]]] for paths in (joins, loops))
+        order, roles, costs = self._spanned(decoding, longest_bridge)
+        used, choice = self._chosen(order, roles, costs, decoding, longest_bridge)
+        joins, loops, tree, is_dropped = used[choice.joins], used[choice.loops], *choice[2:]
         built, bridges = np.concatenate([joins, loops]), []
         for path in built:
             bridge, crossed = found.bridge(
@@ -54,7 +67,7 @@ class TubeSearch:
             is_dropped[crossed] = False
 
         dropped = found.voxels_of(is_dropped)
-        falseness = 1 - chance_of(found.of_pieces, decoding.weights_for("piece"))[is_dropped]
+        falseness = 1 - chance_of(found.pieces.evidence, decoding.weights_for("piece"))[is_dropped]
         others = found.map.edits_towards(found.inside, dropped, falseness)
         # Every bridge may start from what a lower threshold has added.
         widened = tuple(edit.id for edit in others if edit.kind == "threshold" and edit.voxels > 0)
@@ -66,13 +79,48 @@ class TubeSearch:
 
         edits = list(map(supported, bridges, built))
         if widened:
-            gaps = self._closed_by_the_threshold(decoding, dropped)
+            self._at_one_half = self._at_one_half or gaps_above(found.map, decoding.threshold)
+            gaps = closed_by_the_threshold(self._at_one_half, decoding, dropped)
             edits += [replace(gap, rests_on=widened) for gap in gaps]
         suspects = self._left_open(built, tree, is_dropped, weights)
         return edits + others + [supported(*suspect) for suspect in suspects]
 
-    def _choose(self, decoding: Decoding, longest_bridge: float) -> tuple[Rows, Rows]:
-        """The paths that join two trees, and those that close a loop."""
+    def offers(self, decoding: Decoding, longest_bridge: float, is_own: Mask) -> list[Offer]:
+        """For a part of a volume: of the paths that it owns, all that the whole may build.
+
+        After them come those that it would leave open.
+        """
+        found, weights = self.found, decoding.weights_for("bridge")
+        order, roles, costs = self._spanned(decoding, longest_bridge)
+        may_loop = (roles != UNUSED) & (costs[order] <= decoding.loop_cost)
+        # A bridge in the margin may make one needless here, and yet not be offered by its owner.
+        is_offered, own = (roles != UNUSED) & is_own[order], np.flatnonzero(is_own[order])
+        is_offered[own] |= found.roles_of(order[own], np.zeros(len(own), np.bool_)) == JOINS
+        offers = []
+        for path, closes in zip(order[is_offered], may_loop[is_offered], strict=True):
+            bridge, crossed = found.bridge(
+                path, weights, is_sealed=decoding.least_chance is not None
+            )
+            facts = costs[path], found.lengths[path], closes
+            offers.append(Offer(bridge, found.ends[path], np.unique(crossed), *facts))
+        used, choice = self._chosen(order, roles, costs, decoding, longest_bridge)
+        built = used[np.concatenate(choice[:2])]
+        for edit, path in self._left_open(built, choice.tree, choice.is_dropped, weights, is_own):
+            offers.append(Offer(edit, found.ends[path], NO_VOXELS, math.inf, 0, False))
+        return offers
+
+    def _chosen(
+        self, order: Rows, roles: Roles, costs: Doubles, decoding: Decoding, longest_bridge: float
+    ) -> tuple[Rows, Choice]:
+        """The paths that have a role, and the choice among those."""
+        found, used = self.found, order[roles != UNUSED]
+        lengths = found.lengths[used] if longest_bridge < math.inf else np.zeros(len(used))
+        bridges = Spanned(found.ends[used], costs[used], lengths, roles[roles != UNUSED])
+        sizes = found.sizes.astype(np.float64) * found.map.voxel_size
+        return used, choose(bridges, sizes, decoding, longest_bridge)
+
+    def _spanned(self, decoding: Decoding, longest_bridge: float) -> tuple[Rows, Roles, Doubles]:
+        """The paths that may be built, the best first, and their roles; and the costs of all."""
         found, sideways = self.found, sideways_costs(self.found)
         if decoding.least_chance is None:
             cost, order = sideways, np.argsort(sideways, kind="stable")
@@ -85,21 +133,15 @@ class TubeSearch:
         order = order[(cost[order] <= decoding.bridge_cost) & (decoding.method == "tubes")]
         if longest_bridge < math.inf:
             order = order[found.lengths[order] <= longest_bridge]
-        roles = found.roles_of(order, sideways[order] <= decoding.loop_cost)
-        if longest_bridge < math.inf:
-            used = order[roles != UNUSED]
-            is_speck = too_small(found.sizes * found.map.voxel_size, decoding.min_size)
-            too_long = (
-                _chain_lengths(found.ends[used], found.lengths[used], is_speck) > longest_bridge
-            )
-            roles[np.isin(order, used[too_long])] = UNUSED
-        joins, loops = order[roles == JOINS], order[roles == CLOSES_LOOP]
-        if decoding.least_chance is None:
-            joins = paying_joins(found, decoding, joins, loops)
-        return joins, loops
+        return order, found.roles_of(order, sideways[order] <= decoding.loop_cost), sideways
 
     def _left_open(
-        self, built: Rows, tree: Indices, is_dropped: NDArray[np.bool_], weights: Weights
+        self,
+        built: Rows,
+        tree: Indices,
+        is_dropped: Mask,
+        weights: Weights,
+        among: Mask | None = None,
     ) -> Iterator[tuple[Edit, int]]:
         """The bridges that would be built next, each with its path."""
         found = self.found
@@ -109,6 +151,7 @@ class TubeSearch:
         rest = found.likeliest_first[~np.isin(found.likeliest_first, built)]
         rest = rest[np.argsort(-urgency[rest], kind="stable")]
         rest = rest[found.roles_of(np.concatenate([built, rest]))[len(built) :] != UNUSED]
+        rest = rest if among is None else rest[among[rest]]
         rest = rest[~is_dropped[found.ends[rest]].all(axis=1)]
         trees = tree[found.ends[rest]]
         sizes, is_loop = (
@@ -132,34 +175,31 @@ class TubeSearch:
             bridge = replace(bridge, indices=np.unique(np.concatenate([bridge.indices, *voxels])))
             yield bridge.left_open(float(scores[i]), None if is_loop[i] else int(sizes[i])), rest[i]
 
-    def _closed_by_the_threshold(self, decoding: Decoding, dropped: list[Integers]) -> list[Edit]:
-        """A lower threshold closes gaps too, and they must be shown like any other."""
-        if self._at_one_half is None:
-            lowest = log_odds(decoding.threshold)
-            self._at_one_half = Candidates(
-                self.found.map, 0.5, _ANY_COST, lowest, from_every_piece=True
-            )
-        plain, gone = self._at_one_half, np.concatenate([NO_VOXELS, *dropped])
-        order = np.argsort(sideways_costs(plain), kind="stable")
-        order = order[~np.isin(plain.paths.ends[order, 0], gone)]
-        paths, weights = order[plain.roles_of(order) != UNUSED], decoding.weights_for("bridge")
-        return [plain.bridge(path, weights, is_drawn=False)[0] for path in paths]
-
 
 def _weighed_by_the_pieces(found: Candidates) -> Doubles:
     """Each bridge's chance: raised if it brings a long piece, and lowered if a doubtful one."""
     reward = (np.exp(found.of_paths["piece_length"]) / _PLAIN_LENGTH).clip(1, _MOST_REWARD)
     reward[found.of_paths["loop"] > 0] = 1
-    belief = (2 * found.piece_chances[found.ends].min(axis=1)).clip(max=1)
+    belief = (2 * found.pieces.chances[found.ends].min(axis=1)).clip(max=1)
     # In thick slices, a thin tube's pieces are short. They are no specks if they make up the class.
-    is_major = found.sizes >= max(_MAJOR_SHARE * found.sizes.sum(), _SMALLEST_STAKE)
+    is_major = found.sizes >= max(_MAJOR_SHARE * found.pieces.total, _SMALLEST_STAKE)
     joins_majors = is_major[found.ends].all(axis=1) & (found.of_paths["loop"] == 0)
     return np.asarray(found.chances * np.maximum(reward * belief, _MAJOR_REWARD * joins_majors))
 
 
-def _chain_lengths(pieces: Rows, lengths: Doubles, is_speck: NDArray[np.bool_]) -> Doubles:
-    """For each bridge, the length of all that it is linked with through specks, as one gap."""
-    bridge, side = np.nonzero(is_speck[pieces])
-    links = np.stack([bridge, len(pieces) + pieces[bridge, side]], axis=1)
-    chain = trees_of(links, len(pieces) + len(is_speck))[: len(pieces)]
-    return np.asarray(np.bincount(chain, lengths)[chain])
+def closed_by_the_threshold(
+    plain: Candidates, decoding: Decoding, dropped: list[Integers]
+) -> list[Edit]:
+    """A lower threshold closes gaps too, and they must be shown like any other."""
+    order, gone = (
+        np.argsort(sideways_costs(plain), kind="stable"),
+        np.concatenate([NO_VOXELS, *dropped]),
+    )
+    order = order[~np.isin(plain.paths.ends[order, 0], gone)]
+    paths, weights = order[plain.roles_of(order) != UNUSED], decoding.weights_for("bridge")
+    return [plain.bridge(path, weights, is_drawn=False)[0] for path in paths]
+
+
+def gaps_above(class_map: ClassMap, threshold: float) -> Candidates:
+    """Those of the mask at 0.5 that lie above a lower threshold."""
+    return Candidates(class_map, 0.5, _ANY_COST, log_odds(threshold), from_every_piece=True)

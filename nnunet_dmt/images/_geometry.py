@@ -76,6 +76,9 @@ def _how_to_align(labels: Image, image: Image) -> str:
 
 
 def _placed(labels: Image, image: Image) -> NDArray[Any] | None:
+    if labels.origin and not image.origin and image.format == labels.format:
+        image = replace(image, origin=(0, 0, 0))  # As in CREMI's files.
+    labels, image = _comparably_placed(labels, image)
     if labels.affine is None or image.affine is None:
         return None
     to_image = np.linalg.solve(image.affine, labels.affine)[:3]
@@ -163,6 +166,7 @@ def _grid_difference(first: Image, second: Image) -> str | None:
     uneven = np.abs(first.offsets - second.offsets).max() > _TOLERANCE_IN_VOXELS
     if uneven and first.format == second.format:
         return "their slices lie at different steps"
+    first, second = _comparably_placed(first, second)
     if first.affine is None or second.affine is None:
         return None
     if None not in (turns := (first.orientation, second.orientation)) and turns[0] != turns[1]:
@@ -191,4 +195,15 @@ def affine_or_default(grid: Grid) -> NDArray[np.float64]:
     if grid.affine is not None:
         return grid.affine
     z, y, x = grid.spacing
-    return np.diag([x, y, 1.0 if grid.is_plane else z, 1.0])
+    affine = np.diag([x, y, 1.0 if grid.is_plane else z, 1.0])
+    affine[:3, 3] = (grid.origin or (0, 0, 0))[::-1]
+    return affine
+
+
+def _comparably_placed(first: Image, second: Image) -> tuple[Image, Image]:
+    """Two with no orientation share their axes, so their origins tell how they lie."""
+    are_placed = all(own.affine is None and own.origin for own in (first, second))
+    if not are_placed or first.spacing_known != second.spacing_known:
+        return first, second
+    one, other = (replace(own, affine=affine_or_default(own)) for own in (first, second))
+    return one, other

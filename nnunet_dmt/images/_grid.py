@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from nnunet_dmt._support.types import Doubles
 
 Spacing = tuple[float, float, float]
-SpacingSource = Literal["header", "sidecar", "option", "assumed"]
+SpacingSource = Literal["header", "container", "sidecar", "option", "assumed"]
 
 # DICOM and ITK measure towards left and posterior, NIfTI towards right and anterior.
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -25,6 +25,7 @@ class Grid:
         shape: (Z, Y, X) in the file's axis order. A plane has Z = 1.
         spacing: (z, y, x) in `length_unit`; see `spacing_of` for a plane's z.
         affine: From voxel (x, y, z) to RAS, if the file states an orientation.
+        origin: Without an orientation, where the first voxel lies (z, y, x), if that is stated.
         slice_offsets: If the slices are unevenly spaced, the z at which `affine` places each.
             They run from 0 to Z - 1, so `spacing` has the mean step.
         unit: Millimetres per unit in which the file gave its lengths.
@@ -35,6 +36,7 @@ class Grid:
     _: KW_ONLY
     spacing: Spacing = (1.0, 1.0, 1.0)
     affine: Doubles | None = None
+    origin: Spacing | None = None
     is_plane: bool = False
     spacing_source: SpacingSource = "header"
     slice_offsets: tuple[float, ...] | None = None
@@ -99,9 +101,11 @@ class Grid:
 
     @property
     def _to_ras(self) -> Doubles:
-        if self.affine is None:
-            return LPS_TO_RAS @ np.diag([*self.spacing[::-1], 1])
-        return self.affine
+        if self.affine is not None:
+            return self.affine
+        along_the_axes = np.diag([*self.spacing[::-1], 1])
+        along_the_axes[:3, 3] = (self.origin or (0, 0, 0))[::-1]
+        return LPS_TO_RAS @ along_the_axes
 
 
 def section_axis(shape: Sequence[int], spacing: Sequence[float]) -> int | None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nnunet_dmt.images._grid import Grid
 
-Format = Literal["nifti", "itk", "tiff", "picture", "dicom"]
+Format = Literal["nifti", "itk", "tiff", "picture", "dicom", "zarr", "n5", "hdf5"]
 Naming = Literal["names", "colours", "palette", "ours"]
 
 

@@ -40,6 +40,10 @@ class ReadOptions:
         use_image_grid: A label of its image's shape lies on that, whatever its own header says.
         swc: The frame of tracings, such as "voxels", "um" or "um,flip-y". By default, inferred.
         least_radius: Of a tracing's tubes, in the finest voxel step.
+        array: The image within a Zarr, N5 or HDF5 file that has several.
+        label_array: Likewise, the labels.
+        level: Of a pyramid, from 0 for the finest. By default, that or the one that suits a model.
+        roi: The part to read, in voxels of the finest level, such as "z=0:100,x=256:512".
     """
 
     channel: str | int | None = None
@@ -51,6 +55,10 @@ class ReadOptions:
     use_image_grid: bool | None = None
     swc: str | None = None
     least_radius: float | None = None
+    array: str | None = None
+    label_array: str | None = None
+    level: int | None = None
+    roi: str | None = None
 
     def __post_init__(self) -> None:
         channel = str(self.channel).lower()
@@ -64,6 +72,10 @@ class ReadOptions:
         if self.spacing is not None:
             parse_spacing(self.spacing)
         parse_swc_frame(self.swc or "")
+        if self.roi is not None:
+            parse_roi(self.roi)
+        if self.level is not None and self.level < 0:
+            raise DMTError(f"--level is {self.level}. Give a number from 0, for the finest.")
         if self.least_radius is not None and not 0 <= self.least_radius <= _MOST_LEAST_RADIUS:
             raise DMTError(
                 f"--least-radius is {self.least_radius}. Give 0 to {_MOST_LEAST_RADIUS} voxels."
@@ -90,6 +102,24 @@ def parse_swc_frame(text: str) -> tuple[str | None, bool]:
             "runs upwards."
         )
     return next(iter(frames), None), "flip-y" in words
+
+
+def parse_roi(text: str) -> dict[str, tuple[int, int | None]]:
+    """The first voxel along each axis that it names, and the first beyond.
+
+    >>> parse_roi("z=10:,x=:64")
+    {'z': (10, None), 'x': (0, 64)}
+    """
+    sides: dict[str, tuple[int, int | None]] = {}
+    for part in text.lower().replace(" ", "").split(","):
+        match = re.fullmatch(r"([zyx])=(\d{0,12}):(\d{0,12})", part)
+        if not match or match[1] in sides or (match[3] and int(match[3]) <= int(match[2] or 0)):
+            raise DMTError(
+                f"--roi is '{text}'. Name each axis once, with its first voxel and the first "
+                "beyond, as in z=0:100,x=256:512."
+            )
+        sides[match[1]] = int(match[2] or 0), int(match[3]) if match[3] else None
+    return sides
 
 
 def parse_axes(text: str, source: object) -> str:

@@ -8,13 +8,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.atomic import atomic_file, failed_write
+from nnunet_dmt._support.atomic import atomic_file, atomic_folder, failed_write
 from nnunet_dmt._support.errors import DMTError, PassingError
+from nnunet_dmt._support.types import Classes
 from nnunet_dmt.images._geometry import affine_or_default, is_sheared
 from nnunet_dmt.images._grid import Grid
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._labels import compact
+from nnunet_dmt.images._streaming import copy_to_ome_zarr
 from nnunet_dmt.images._uneven import on_even_grid
+from nnunet_dmt.images._volume import Volume
 from nnunet_dmt.images.formats import ENDINGS, ending_of, read_file, write_file
 
 SegmentValues = Mapping[str, int | Sequence[int]]
@@ -64,7 +67,14 @@ def write_labels(
 
         with atomic_file(path) as partial:
             return write_segmentation(image, partial, classes or {}, provenance or Provenance())
-    return _write(image, path)
+    values = {name: np.atleast_1d(own).tolist() for name, own in (classes or {}).items()}
+    return _write(image, path, label_names(values))
+
+
+def label_names(classes: Classes) -> dict[int, str]:
+    """By value. One that several regions share is named for the smallest."""
+    largest_first = sorted(classes.items(), key=lambda item: -len(item[1]))
+    return dict(sorted({v: name for name, values in largest_first for v in values}.items()))
 
 
 def write_image(image: Image, path: Path | str) -> list[str]:
@@ -88,14 +98,18 @@ def writable_ending(path: Path) -> str:
     return ending
 
 
-def _write(image: Image, path: Path) -> list[str]:
+def _write(image: Image, path: Path, labels: Mapping[int, str] | None = None) -> list[str]:
     ending = writable_ending(path)
     kind = ENDINGS[ending][0]
     even = on_even_grid(image)
-    with atomic_file(path) as partial:
-        write_file(even, partial, ending)
-        if not _holds(partial, even):
-            raise failed_write(partial)
+    if kind == "zarr":
+        with atomic_folder(path) as partial:
+            copy_to_ome_zarr(Volume.of(even), partial, labels)
+    else:
+        with atomic_file(path) as partial:
+            write_file(even, partial, ending)
+            if not _holds(partial, even):
+                raise failed_write(partial)
 
     notes = []
     if even is not image:
@@ -103,7 +117,7 @@ def _write(image: Image, path: Path) -> list[str]:
             f"This format needs an even grid, so its {image.shape[0]} slices were resampled to "
             f"{even.shape[0]}, {even.spacing[0]:.3g} mm apart."
         )
-    if image.is_labels and image.orientation and kind not in _PLACING:
+    if image.is_labels and image.orientation and kind not in (*_PLACING, image.format):
         notes.append(
             "This format cannot record where the image lies, so a viewer shows it apart from the "
             "image, and from points and curves. NIfTI, NRRD and MHA can."

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from nnunet_dmt._support.errors import PassingError
+from nnunet_dmt._support.errors import TooLargeError
 from nnunet_dmt._support.memory import available_memory, format_bytes
 from nnunet_dmt.bundles import Model, Stage
 from nnunet_dmt.inference._editing import DecodingPlan
@@ -57,7 +57,7 @@ def finishing_bytes(voxels: int, plan: DecodingPlan, *, keeps_all: bool, traces:
 
 def require_memory(needed: int, purpose: str, remedy: str) -> None:
     if needed > (available := available_memory()):
-        raise PassingError(
+        raise TooLargeError(
             f"{purpose} needs about {format_bytes(needed)} of memory, and "
             f"{format_bytes(available)} is available. {remedy}, or allow more memory."
         )

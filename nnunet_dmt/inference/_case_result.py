@@ -48,6 +48,8 @@ class CaseResult:
         decoded: The classes that a decoder has gone over, in order.
         edits: Applied or not; those that are not are the suspects.
         cells: If the plan asks for them. Their edits are their own.
+        blocks: If it was predicted in blocks, the name of their store. This is then an outline,
+            with blank labels and only the weightiest edits.
     """
 
     placement: Placement
@@ -62,6 +64,7 @@ class CaseResult:
     decoded: tuple[str, ...] = ()
     edits: tuple[Edit, ...] = ()
     cells: Cells | None = None
+    blocks: str = ""
 
     @classmethod
     def blank(
@@ -158,6 +161,10 @@ class CaseResult:
             added = np.concatenate([NO_VOXELS, *(e.indices for e in edits if not e.removes)])
             at = tuple(self.input_voxels(added).T)
             labels[at] = np.where(labels[at], labels[at], in_box.reshape(-1)[added])
+        return self.as_values(labels)
+
+    def as_values(self, labels: Labels) -> OutputLabels:
+        """The network's labels (z, y, x) as the training files had them."""
         ends = map(np.min_scalar_type, (min(self.values), max(self.values)))
         table = np.array(self.values, np.result_type(*ends))
         values = np.empty(labels.shape, table.dtype)

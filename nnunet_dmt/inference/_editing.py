@@ -66,19 +66,35 @@ class DecodingPlan:
             self.cells,
         )
 
+    def decoding_of(self, class_map: ClassMap) -> Decoding | None:
+        """None if the class turns out to have no form that is decoded."""
+        if decoding := self.decodings[class_map.name]:
+            return decoding
+        # The pieces of a broken tube look like blobs, until its faint stretches are added.
+        forms = (form_of([class_map.mask(above=m)], class_map.spacing) for m in (0, _FAINT))
+        form = next((form for form in forms if form != "blobs"), None)
+        return form and default_decoding(form, class_map.shape)
+
     def edits_of(self, class_map: ClassMap, scheme: LabelScheme) -> list[Edit] | None:
-        """With its suspects. None if the class turns out to have no form that is decoded."""
-        name, labels = class_map.name, class_map.labels.reshape(-1)
-        if (decoding := self.decodings[name]) is None:
-            # The pieces of a broken tube look like blobs, until its faint stretches are added.
-            forms = (form_of([class_map.mask(above=m)], class_map.spacing) for m in (0, _FAINT))
-            if (form := next((form for form in forms if form != "blobs"), None)) is None:
-                return None
-            decoding = default_decoding(form, class_map.shape)
-        longest, is_locked = self.longest_bridges.get(name, math.inf), scheme.within(self.locked)
+        """With its suspects. None, without a decoding."""
+        if (decoding := self.decoding_of(class_map)) is None:
+            return None
+        longest = self.longest_bridges.get(class_map.name, math.inf)
+        edits = Searches(class_map, ThreadBudget(1)).edits(decoding, longest)
+        return self.allowed(edits, class_map, scheme)
+
+    def allowed(
+        self, found: Sequence[Edit], class_map: ClassMap, scheme: LabelScheme
+    ) -> list[Edit]:
+        """Without what they would take from a locked class, or from one within theirs."""
+        name, labels, is_locked = (
+            class_map.name,
+            class_map.labels.reshape(-1),
+            scheme.within(self.locked),
+        )
         is_another = scheme.within(frozenset(scheme.classes) - scheme.members[scheme.painted(name)])
         edits = []
-        for edit in Searches(class_map, ThreadBudget(1)).edits(decoding, longest):
+        for edit in found:
             held = labels[edit.indices if edit.removes else NO_VOXELS]
             # A piece that holds another class, as a vessel may hold a lesion, is no speck.
             if edit.kind == "removal" and is_another[held].any():

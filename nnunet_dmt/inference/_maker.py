@@ -73,12 +73,12 @@ class ResultMaker:
     def _take(self, slab: Floats) -> None:
         start, self._received = self._received, self._received + slab.shape[1]
         resampler = self._resampler
-        if resampler.is_local and resampler.old != resampler.new:
+        if resampler.is_local and not resampler.changes_nothing:
             self._interpolate(slab, start)
             return
         planes = slice(start, self._received) if resampler.is_local else slice(0, None)
         self._choose(map(resampler.values, slab), self._labels[planes])
-        unchanged = replace(resampler, old=resampler.new)
+        unchanged = Resampler(resampler.spec, resampler.new, resampler.new, None)
         taps = _linear_taps(unchanged, 1), _linear_taps(unchanged, 2)
         for name in self._roles:
             for z, odds in enumerate(resampler.values(self._odds(name, slab)), planes.start):

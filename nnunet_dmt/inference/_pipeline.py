@@ -14,10 +14,10 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 
-from nnunet_dmt._support.errors import DeviceError, DMTError, PassingError
+from nnunet_dmt._support.errors import DeviceError, DMTError, TooLargeError
 from nnunet_dmt._support.timing import Timings, timed
-from nnunet_dmt._support.types import Floats, PathLike, Progress
-from nnunet_dmt.bundles import Bundle, Model
+from nnunet_dmt._support.types import Box, Floats, PathLike, Progress
+from nnunet_dmt.bundles import Bundle, Model, Stage, options_for
 from nnunet_dmt.cases import Case, find_cases, read_case
 from nnunet_dmt.decoding import LabelScheme
 from nnunet_dmt.images import Image, ReadOptions
@@ -71,10 +71,13 @@ class Pipeline:
     def model(self) -> Model:
         return self.bundle.manifest.model
 
+    @property
+    def network_bytes(self) -> int:
+        """An estimate of the memory that running the networks takes."""
+        return max((ensemble.memory for ensemble in self.ensembles), default=0)
+
     def read(self, source: Case | PathLike | Sequence[PathLike], options: ReadOptions) -> Image:
         """One case, with the channels that the model takes. A list has a file for each channel."""
-        if options.channel is None:
-            options = replace(options, channel=self.model.picked_channel)
         if isinstance(source, Case):
             cases = [source]
         elif isinstance(source, str | os.PathLike):
@@ -84,7 +87,7 @@ class Pipeline:
             cases = [Case(files[0].name, files)] if files else []
         if len(cases) != 1:
             raise DMTError(f"{source} holds {len(cases)} cases, and one was expected. Name one.")
-        return read_case(cases[0], options, self.bundle.channels)
+        return read_case(cases[0], options_for(self.model, cases[0], options), self.bundle.channels)
 
     def prepare(self, image: Image, timings: Timings) -> Prepared:
         """Check that the model and the memory suit the image; crop, normalise and resample it."""
@@ -95,8 +98,7 @@ class Pipeline:
                     f"it has {len(image.array)} channels, but this model was trained on "
                     f"{len(model.channels)} ({', '.join(model.channels)}). Give exactly those."
                 )
-            view = ModelView(image, model)
-            view.warnings += self._orientation_warnings(image)
+            view = self.view_of(image)
             cropped = view.array[:, *view.placement.box]
             samplings = tuple(Sampling.of(cropped.shape[1:], view.spacing, s) for s in model.stages)
             slabs = max((ensemble.slabs_at_once for ensemble in self.ensembles), default=1)
@@ -104,13 +106,31 @@ class Pipeline:
                 _budget.case_bytes(model, samplings, view.array[0].size, slabs),
                 self.finishing_memory(cropped[0].size),
             )
-            memory += max((ensemble.memory for ensemble in self.ensembles), default=0)
+            memory += self.network_bytes
             shape = "×".join(map(str, samplings[-1].network_shape))
             _budget.require_memory(
                 memory, f"predicting on {shape} voxels", "Check its spacing, crop it"
             )
             array = network_input(cropped, model.stages[0], samplings[0], None, [])
         return Prepared(array, view, samplings, memory)
+
+    def view_of(self, image: Image, box: Box | None = None) -> ModelView:
+        view = ModelView(image, self.model, box)
+        view.warnings += self._orientation_warnings(image)
+        return view
+
+    def window_of(self, stage: Stage, sampling: Sampling) -> SlidingWindow:
+        mirror_axes = stage.mirror_axes if self.mirror else ()
+        return SlidingWindow(sampling.network_shape, stage.patch_size, self.step_size, mirror_axes)
+
+    def blank_result(
+        self, view: ModelView, sampling: Sampling, classes: Iterable[str]
+    ) -> CaseResult:
+        model = self.model
+        scheme = LabelScheme(model.classes, model.region_labels)
+        grids = view.millimetres, sampling.network_shape
+        blank = CaseResult.blank(view.placement, scheme, classes, *grids, model.label_values)
+        return replace(blank, warnings=tuple(view.warnings))
 
     def finishing_memory(self, voxels: int) -> int:
         """An estimate of the bytes that a box of so many voxels takes after the network."""
@@ -179,15 +199,7 @@ class Pipeline:
         self, prepared: Prepared, timings: Timings, progress: Progress | None, probabilities: bool
     ) -> ResultMaker:
         model, view, samplings, data = self.model, prepared.view, prepared.samplings, prepared.array
-        windows = [
-            SlidingWindow(
-                sampling.network_shape,
-                stage.patch_size,
-                self.step_size,
-                stage.mirror_axes if self.mirror else (),
-            )
-            for stage, sampling in zip(model.stages, samplings, strict=True)
-        ]
+        windows = list(map(self.window_of, model.stages, samplings))
         done, total = count(1), sum(window.passes for window in windows)
 
         def advance() -> None:
@@ -195,19 +207,9 @@ class Pipeline:
                 progress(next(done), total)
 
         def run(number: int, classes: Iterable[str], keeps_logits: bool) -> ResultMaker:
-            sampling, scheme = samplings[number], LabelScheme(model.classes, model.region_labels)
-            blank = CaseResult.blank(
-                view.placement,
-                scheme,
-                classes,
-                view.millimetres,
-                sampling.network_shape,
-                model.label_values,
-            )
+            sampling = samplings[number]
             resampler = sampling.from_network(model.stages[number].logit_resampling)
-            maker = ResultMaker(
-                replace(blank, warnings=tuple(view.warnings)), resampler, keeps_logits
-            )
+            maker = ResultMaker(self.blank_result(view, sampling, classes), resampler, keeps_logits)
             size = _budget.logits_bytes(model, sampling)
             is_small = size <= _budget.KEPT_LOGITS_BYTES
             if maker.needs_whole and not is_small:
@@ -270,4 +272,4 @@ def naming(image: Image) -> Iterator[None]:
     except DMTError as error:
         raise type(error)(f"{name}: {error}") from None
     except MemoryError:
-        raise PassingError(f"{name}: the memory ran out. Crop it, or allow more memory.") from None
+        raise TooLargeError(f"{name}: the memory ran out. Crop it, or allow more memory.") from None

@@ -3,6 +3,7 @@
 the input --(even out, flip, transpose)--> the view --(crop)--> the box --(resample)--> the network
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnunet_dmt._support.types import Doubles, Integers
+from nnunet_dmt._support.types import Box, Doubles, Integers
 from nnunet_dmt.images import (
     Grid,
     Image,
@@ -19,8 +20,6 @@ from nnunet_dmt.images import (
     on_source_slices,
     source_slice_at,
 )
-
-Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +56,21 @@ class Placement:
     def spacing(self) -> tuple[float, ...]:
         """Along the box's axes, in the grid's `length_unit`."""
         return tuple(self._even.spacing[axis] for axis in self.axes)
+
+    @property
+    def input_box(self) -> Box:
+        """Where its box lies in the input, unless that is evened."""
+        return self._flipped([self.box[self.axes.index(axis)] for axis in range(3)])
+
+    def box_in_view(self, input_box: Box) -> Box:
+        flipped = self._flipped(input_box)
+        return tuple(flipped[axis] for axis in self.axes)
+
+    def _flipped(self, box: Sequence[slice]) -> Box:
+        return tuple(
+            slice(size - side.stop, size - side.start) if axis in self.flips else side
+            for axis, (side, size) in enumerate(zip(box, self.grid.shape, strict=True))
+        )
 
     def view_of(self, image: Image) -> NDArray[Any]:
         """(C, z, y, x), of an image on the input's grid."""

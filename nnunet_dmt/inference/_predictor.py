@@ -90,6 +90,9 @@ class Predictor:
             )
         self._folds, self._postprocess = self._chosen_folds(folds), postprocess
         self._is_fast = fast
+        # Internal: enough to load the same networks in another process.
+        self.arguments: dict[str, Any] = {"folds": self._folds, "fast": fast, "threads": threads}
+        self.arguments |= {"backend": backend, "precision": precision, "batch_size": batch_size}
         parting = self._parting() if cells or (cells is None and model.cells) else None
         ensembles, self._runtime, warnings = load_ensembles(
             [self._stage_files(number) for number in range(len(model.stages))],

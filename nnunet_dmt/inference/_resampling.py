@@ -8,14 +8,15 @@ spline then costs three thin matrix products, where SciPy takes 64 samples for e
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import Floats
+from nnunet_dmt._support.types import Box, Floats
 from nnunet_dmt.bundles import Resampling
+from nnunet_dmt.images import shape_of
 
 _BLOCK = 64  # Output samples per matrix product.
 _TIE = 1e-6  # Label scores this close differ by rounding alone.
@@ -52,10 +53,24 @@ class Resampler:
     def order(self, axis: int) -> int:
         return self.spec.order_z if axis == self.coarse_axis else self.spec.order
 
+    def keeps(self, axis: int) -> bool:
+        return self.old[axis] == self.new[axis]
+
+    @property
+    def changes_nothing(self) -> bool:
+        return all(map(self.keeps, range(3)))
+
+    def part(self, box: Box) -> "ResampledPart":
+        """For one box of the new grid, with the values that the whole would have there."""
+        needed = (self.taps(axis).indices[side] for axis, side in enumerate(box))
+        source = tuple(slice(int(own.min()), int(own.max()) + 1) for own in needed)
+        sizes = shape_of(source), shape_of(box)
+        return ResampledPart(self.spec, *sizes, self.coarse_axis, self, source, box)
+
     @property
     def is_local(self) -> bool:
         """Whether each output sample depends only on its direct neighbours."""
-        return all(self.order(axis) <= 1 or self.old[axis] == self.new[axis] for axis in range(3))
+        return all(self.order(axis) <= 1 or self.keeps(axis) for axis in range(3))
 
     def taps(self, axis: int) -> Taps:
         old, new, order = self.old[axis], self.new[axis], self.order(axis)
@@ -63,15 +78,18 @@ class Resampler:
             return Taps(self._nearest(axis)[:, None], np.ones((new, 1)))
         return _spline_taps(old, new, order)
 
-    def values(self, volume: Floats) -> Floats:
-        """Resample intensities or logits. With equal shapes, `volume` itself is returned."""
-        if self.old == self.new:
+    def values(self, volume: Floats, limits: Sequence[Floats] = ()) -> Floats:
+        """Resample intensities or logits. With equal shapes, `volume` itself is returned.
+
+        For a part, `limits` are the whole's lowest and highest, by slice of any coarse axis.
+        """
+        if self.changes_nothing:
             return volume
         fine = self._fine_axes()
         result = self._along(volume, fine)
         if self.spec.order > 1 and result is not volume:
             # Splines overshoot. nnU-Net clips to the range of each piece that it resizes.
-            low, high = volume.min(fine, keepdims=True), volume.max(fine, keepdims=True)
+            low, high = limits or (volume.min(fine, keepdims=True), volume.max(fine, keepdims=True))
             np.clip(result, low, high, out=result)
         return result if self.coarse_axis is None else self._along(result, (self.coarse_axis,))
 
@@ -86,6 +104,9 @@ class Resampler:
     def _fine_axes(self) -> tuple[int, ...]:
         return tuple(axis for axis in range(3) if axis != self.coarse_axis)
 
+    def _coordinates(self, axis: int) -> NDArray[np.float64]:
+        return _source_coordinates(self.old[axis], self.new[axis])
+
     def _nearest(self, axis: int) -> NDArray[np.intp]:
         # Ties between two slices fall as the floating-point arithmetic of each library has them.
         old, new = self.old[axis], self.new[axis]
@@ -99,7 +120,7 @@ class Resampler:
     def _along(self, volume: NDArray[Any], axes: Sequence[int]) -> NDArray[Any]:
         # Shrinking first leaves less to do for the other axes.
         for axis in sorted(axes, key=lambda axis: self.new[axis] / self.old[axis]):
-            if self.old[axis] == self.new[axis]:
+            if self.keeps(axis):
                 continue
             if self.order(axis) == 0:
                 volume = volume.take(self._nearest(axis), axis)
@@ -129,12 +150,13 @@ class Resampler:
             winner[wins] = label
             np.maximum(best, score, out=best)
         if tied.any():
-            winner[tied] = self._break_ties(volume, present, np.nonzero(tied), nearest)
+            winner[tied] = self._break_ties(volume, axes, present, np.nonzero(tied), nearest)
         return winner
 
     def _break_ties(
         self,
         volume: NDArray[np.int32],
+        axes: Sequence[int],
         present: NDArray[np.int32],
         where: tuple[NDArray[np.intp], ...],
         nearest: NDArray[np.int32],
@@ -145,8 +167,10 @@ class Resampler:
         """
         from scipy.ndimage import map_coordinates
 
-        axes = zip(volume.shape, nearest.shape, where, strict=True)
-        points = [_source_coordinates(old, new)[indices] for old, new, indices in axes]
+        points = [
+            self._coordinates(n)[indices] if n in axes else indices
+            for n, indices in enumerate(where)
+        ]
         closest = nearest[where]
         winner, best = np.zeros_like(closest), np.full(closest.shape, -1.0)
         for label in present:
@@ -155,6 +179,30 @@ class Resampler:
             winner[(score > best) | ((score == best) & (closest == label))] = label
             best = np.maximum(best, score)
         return winner
+
+
+@dataclass(frozen=True)
+class ResampledPart(Resampler):
+    """From the box `source` of the `whole`'s old grid to the box `target` of its new one."""
+
+    whole: Resampler
+    source: Box
+    target: Box
+
+    def keeps(self, axis: int) -> bool:
+        return self.whole.keeps(axis)
+
+    def taps(self, axis: int) -> Taps:
+        (indices, weights), rows = self.whole.taps(axis), self.target[axis]
+        return Taps(indices[rows] - self.source[axis].start, weights[rows])
+
+    def _coordinates(self, axis: int) -> NDArray[np.float64]:
+        return np.asarray(
+            self.whole._coordinates(axis)[self.target[axis]] - self.source[axis].start
+        )
+
+    def _nearest(self, axis: int) -> NDArray[np.intp]:
+        return np.asarray(self.whole._nearest(axis)[self.target[axis]] - self.source[axis].start)
 
 
 def _coarse_axis(
@@ -192,6 +240,7 @@ def _prefilter(order: int) -> NDArray[np.float64]:
     return np.asarray(response[np.abs(response) > 1e-8])
 
 
+@lru_cache(12)
 def _spline_taps(old: int, new: int, order: int) -> Taps:
     """Interpolation by a spline through samples that repeat beyond both ends."""
     position = _source_coordinates(old, new)

@@ -34,6 +34,14 @@ def with_edits_kept(result: CaseResult, earlier: Iterable[Edit]) -> CaseResult:
     return replace(result, edits=(*result.edits, *kept))
 
 
+def decided(edit: Edit, verdict: Verdict | None) -> Edit:
+    if verdict == "accept":
+        size = edit.size if edit.kind == "merge" else len(edit.indices)
+        voxels = edit.voxels or (size or 0) * (-1 if edit.kind == "removal" else 1)
+        return replace(edit, is_applied=True, voxels=voxels)
+    return replace(edit, is_applied=False) if verdict == "reject" else edit
+
+
 def reviewed(result: CaseResult, verdicts: Mapping[str, Verdict]) -> CaseResult:
     """What hung on a rejected edit goes too, unless it was accepted or can stand alone."""
     if not verdicts:
@@ -42,20 +50,17 @@ def reviewed(result: CaseResult, verdicts: Mapping[str, Verdict]) -> CaseResult:
     supports = {edit.id for edit in rejected if edit.kind != "bridge"}
     proposed_again = _same_gaps(result.edits, rejected)
 
-    def decided(edit: Edit) -> Edit:
-        if (verdict := verdicts.get(edit.id)) == "accept":
-            size = edit.size if edit.kind == "merge" else len(edit.indices)
-            voxels = edit.voxels or (size or 0) * (-1 if edit.kind == "removal" else 1)
-            return replace(edit, is_applied=True, voxels=voxels)
+    def settled(edit: Edit) -> Edit:
         is_baseless = edit.id in proposed_again or supports.intersection(edit.rests_on)
-        return replace(edit, is_applied=False) if verdict == "reject" or is_baseless else edit
+        verdict = verdicts.get(edit.id)
+        return decided(edit, "reject" if is_baseless and verdict != "accept" else verdict)
 
-    edits = list(map(decided, result.edits))
+    edits = list(map(settled, result.edits))
     undone = [
         old for old, new in zip(result.edits, edits, strict=True) if old.is_applied > new.is_applied
     ]
     cut = [edit for edit in undone if edit.joins]
-    cells = result.cells and replace(result.cells, edits=tuple(map(decided, result.cells.edits)))
+    cells = result.cells and replace(result.cells, edits=tuple(map(settled, result.cells.edits)))
     result = replace(result, edits=tuple(_cut_through(result, edits, cut)), cells=cells)
     for name in dict.fromkeys(edit.class_name for edit in cut):
         result = _without_orphans(result, name, cut, verdicts)

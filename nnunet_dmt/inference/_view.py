@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.types import Box
 from nnunet_dmt.bundles import Model, Resampling, Stage, heeded_axes, model_spacing, takes_spacing
 from nnunet_dmt.images import Image, turn_to_ras
-from nnunet_dmt.inference._placement import Box, Placement
+from nnunet_dmt.inference._placement import Placement
 from nnunet_dmt.inference._resampling import Resampler
 
 # Scanners differ by less than this; a wrong unit makes a factor of 10 or 1000 on every axis.
@@ -22,7 +23,8 @@ MAX_FACTOR_ON_ONE_AXIS = 64
 class ModelView:
     """An image with its axes in the model's order, and with the spacing that the model goes by."""
 
-    def __init__(self, image: Image, model: Model) -> None:
+    def __init__(self, image: Image, model: Model, box: Box | None = None) -> None:
+        """The `box` within the view is by default that around all which is not 0."""
         if image.is_plane and any(len(stage.patch_size) == 3 for stage in model.stages):
             raise DMTError(
                 "it is a single plane, but this is a 3D model. Give a volume (--stack reads a "
@@ -34,7 +36,7 @@ class ModelView:
         is_evened = bool(image.slice_offsets) and 0 in heeded_axes(image, model)
         whole = Placement(image.grid, (), flips, axes, is_evened)
         self.image, self.array = image, whole.view_of(image)
-        self.placement = replace(whole, box=nonzero_box(self.array))
+        self.placement = replace(whole, box=box or nonzero_box(self.array))
         self.warnings: list[str] = []
         self.spacing = self._spacing(model)
         if model.reorient and image.affine is None and not image.is_plane:

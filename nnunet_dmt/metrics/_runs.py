@@ -107,9 +107,9 @@ def grown_along_z_and_y(words: Words, full: bool) -> tuple[Words, Words, Words, 
     return words, across_z, across_y, meet(across_z[:, 1:], across_z[:, :-1])
 
 
-def euler_number(mask: Mask) -> int:
-    """Components less loops or holes, plus voids, under full connectivity."""
-    return euler_characteristic(pack(mask), True)
+def euler_number(mask: Mask, full: bool = True) -> int:
+    """Components less loops or holes, plus voids."""
+    return euler_characteristic(pack(mask), full)
 
 
 def euler_characteristic(words: Words, full: bool) -> int:

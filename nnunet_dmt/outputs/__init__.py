@@ -3,7 +3,10 @@
 from nnunet_dmt.outputs._centreline_files import LabelTracing
 from nnunet_dmt.outputs._claims import Claim, Job
 from nnunet_dmt.outputs._entries import Entry, Fingerprint, input_stamp, output_stamp
+from nnunet_dmt.outputs._evidence import with_evidence
 from nnunet_dmt.outputs._folder import (
+    BLOCKS,
+    BRANCHES,
     CENTRELINES_FOLDER,
     EDITED,
     RESULT,
@@ -13,8 +16,15 @@ from nnunet_dmt.outputs._folder import (
     locked,
 )
 from nnunet_dmt.outputs._ledger import Ledger
-from nnunet_dmt.outputs._measuring import Measuring
-from nnunet_dmt.outputs._places import edit_map, edit_records, suspect_records
+from nnunet_dmt.outputs._measuring import Measuring, centreline_file, write_traced
+from nnunet_dmt.outputs._places import (
+    edit_map,
+    edit_records,
+    result_warnings,
+    review_facts,
+    review_warnings,
+    suspect_records,
+)
 from nnunet_dmt.outputs._publisher import KeptError
 from nnunet_dmt.outputs._recipes import Recipe
 from nnunet_dmt.outputs._rendering import Rendering
@@ -28,9 +38,11 @@ from nnunet_dmt.outputs._report import (
 from nnunet_dmt.outputs._request import OutputRequest
 from nnunet_dmt.outputs._reviews import Correction, Review, ReviewLog
 from nnunet_dmt.outputs._setup import Setup
-from nnunet_dmt.outputs._store import Origin, load_result
+from nnunet_dmt.outputs._store import Origin, blocks_of, load_result, save_result
 
 __all__ = [
+    "BLOCKS",
+    "BRANCHES",
     "CENTRELINES_FOLDER",
     "EDITED",
     "REPORT_FILES",
@@ -53,6 +65,8 @@ __all__ = [
     "Review",
     "ReviewLog",
     "Setup",
+    "blocks_of",
+    "centreline_file",
     "digest_of",
     "edit_map",
     "edit_records",
@@ -63,6 +77,12 @@ __all__ = [
     "output_stamp",
     "refresh_folder_report",
     "require_room_for_report",
+    "result_warnings",
+    "review_facts",
+    "review_warnings",
+    "save_result",
     "suspect_records",
+    "with_evidence",
     "write_folder_report",
+    "write_traced",
 ]

@@ -1,9 +1,8 @@
 """What the output folder remembers of one case, and whether its files are still as written."""
 
 import json
-import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
@@ -11,9 +10,14 @@ from typing import Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict
 
 from nnunet_dmt._support.atomic import digest_of_file, sync
+from nnunet_dmt._support.trees import digest_of_folder, remove, size_and_date
 from nnunet_dmt.cases import Case
+from nnunet_dmt.images.formats import is_container
 from nnunet_dmt.outputs._folder import SUBFOLDERS, digest_of
 from nnunet_dmt.reports import CaseRecord, PredictedCase
+
+_MOST_HASHED, _MOST_HASHED_OF_A_CONTAINER = 2**33, 2**28  # Bytes.
+_OWN_LABELS = "labels"  # Users add these to an OME-Zarr image, which stays the same.
 
 Condition = Literal["intact", "missing", "superseded", "changed"]
 
@@ -33,16 +37,30 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, case: Case) -> "Fingerprint":
-        stamp, digests = input_stamp(case), [digest_of_file(path) for path in case.inputs]
+        stamp, digests = input_stamp(case), _digests_of(case.inputs)
         named = zip(case.files, digests, strict=False) if case.kind == "slices" else ()
         slices = tuple(digest_of([file.name, digest])[:12] for file, digest in named)
         return cls(digest_of(digests), stamp, case.instances or slices)
 
 
+def _digests_of(files: Sequence[Path]) -> list[str]:
+    """Of an input too large to read for this, the names, sizes and dates of its files count."""
+    sizes_and_dates = [size_and_date(file, file.stat(), _OWN_LABELS) for file in files]
+    most = _MOST_HASHED_OF_A_CONTAINER if is_container(files[0]) else _MOST_HASHED
+    is_small = sum(size for size, _ in sizes_and_dates) <= most
+
+    def digest(file: Path, own: tuple[int, int]) -> str:
+        if file.is_dir():
+            return digest_of_folder(file, _OWN_LABELS, by_content=is_small)
+        return digest_of_file(file) if is_small else digest_of(own)
+
+    return list(map(digest, files, sizes_and_dates))
+
+
 def input_stamp(case: Case) -> str:
     """Enough to tell, without reading it, that an input is not the one that a result is of."""
     with suppress(OSError):
-        return digest_of([(s.st_size, s.st_mtime_ns) for s in map(os.stat, case.files)])[:16]
+        return digest_of([size_and_date(f, f.stat(), _OWN_LABELS) for f in case.files])[:16]
     return ""
 
 
@@ -104,7 +122,7 @@ class Published(BaseModel):
         for name in self.obsolete:
             if self.is_obsolete(folder, name):
                 with suppress(OSError):
-                    (folder / name).unlink()
+                    remove(folder / name)
 
     def lacks_files(self, folder: Path) -> bool:
         has_room_now = any(output_stamp(folder / name) is None for name in self.withheld)
@@ -171,7 +189,6 @@ def with_corrections_noted(
 
 def output_stamp(path: Path) -> tuple[int, int] | None:
     try:
-        status = path.lstat()
+        return size_and_date(path, path.lstat())
     except (FileNotFoundError, NotADirectoryError):
         return None
-    return status.st_size, status.st_mtime_ns

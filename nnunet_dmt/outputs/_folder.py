@@ -2,6 +2,7 @@
 
 OUTPUT/.dmt/<id>.json      the entry of the predicted case of one name; <id> is its digest
             <id>.result    its `CaseResult`
+            <id>.blocks/   its labels, likelihood and edits, if it is predicted in blocks
             <id>.edited    the result that its mask showed, if someone changed that before a rerun
             <id>.branches  its rows of branches.csv, if it has centrelines
             <id>.review/   what people decided about it; <id>.deciding is held while that is written
@@ -40,6 +41,7 @@ SUBFOLDERS = (
     CELLS_FOLDER,
 )
 RESULT, BRANCHES, REVIEW, EDITED = ".result", ".branches", ".review", ".edited"
+BLOCKS = ".blocks"
 
 
 @dataclass
@@ -71,6 +73,8 @@ class OutputFolder:
             with suppress(OSError, DMTError):  # An unreadable header fails its own case, later.
                 files += case.inputs[len(case.files) :]
         self.inputs = {file.resolve() for file in files}
+        if within := self.inputs & {self.path.resolve(), *self.path.resolve().parents}:
+            raise DMTError(f"{self.path} lies in the input {min(within)}. Choose another with -o.")
         if existing := _by_inode(self.path / name for name in names):
             for inode, file in _by_inode(files).items():
                 if inode in existing:

@@ -8,7 +8,7 @@ from pathlib import Path
 from nnunet_dmt._support.atomic import write_text
 from nnunet_dmt._support.types import JSONObject
 from nnunet_dmt.cases import Case
-from nnunet_dmt.images import Image
+from nnunet_dmt.images import Grid, Image
 from nnunet_dmt.images.formats import listing
 from nnunet_dmt.morphometry import RootPlace, parse_roots
 from nnunet_dmt.outputs._folder import BRANCHES, CENTRELINES_FOLDER, PROFILES_FOLDER
@@ -54,13 +54,16 @@ class Measuring:
             return f"--root names {listing(unknown)}, but the classes are {listing([*classes])}."
         return None
 
-    def traced(self, own: ClassMask, notes: list[str]) -> TracedClass:
+    def root_for(self, name: str, grid: Grid, notes: list[str]) -> RootPlace | None:
         """A root that does not fit the case must not cost its result, so it only gets a note."""
-        root = self.roots.get(own.name, self.roots.get(""))
-        if root and (objection := root.objection(own.grid)):
+        root = self.roots.get(name, self.roots.get(""))
+        if root and (objection := root.objection(grid)):
             notes.append(f"{objection} The root was chosen without it.")
-            root = None
-        traced = TracedClass.of(own, root)
+            return None
+        return root
+
+    def traced(self, own: ClassMask, notes: list[str]) -> TracedClass:
+        traced = TracedClass.of(own, self.root_for(own.name, own.grid, notes))
         notes += traced.notes
         return traced
 

@@ -7,6 +7,7 @@ import numpy as np
 from nnunet_dmt._support.types import Integers, JSONObject
 from nnunet_dmt.decoding import NO_VOXELS, Edit, Mending
 from nnunet_dmt.images import Grid
+from nnunet_dmt.images.formats import listing
 from nnunet_dmt.inference import CaseResult, OutputLabels, all_edits
 from nnunet_dmt.metrics import class_mask
 from nnunet_dmt.outputs._reviews import Review
@@ -114,6 +115,13 @@ def review_warnings(result: CaseResult, review: Review, facts: ReviewFacts | Non
         yield f"A correction by hand overrules {counted(overruled, 'decisions')} of its review."
     if result.cells and facts.corrected_voxels:
         yield "Its cells are parted from the likelihood, and do not follow the correction by hand."
+
+
+def result_warnings(result: CaseResult) -> Iterator[str]:
+    """The result's own, and of the classes that were to be decoded and were not."""
+    yield from result.warnings
+    if blobs := [name for name in result.plan.decodings if name not in result.decoded]:
+        yield f"These look like no tubes or sheets, and were not edited: {listing(blobs)}."
 
 
 def mending_of(result: CaseResult) -> dict[str, Mending]:

@@ -6,6 +6,7 @@ the disk fills, each case is either finished or will be done again.
 """
 
 import itertools
+import os
 import shutil
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -14,8 +15,9 @@ from pathlib import Path
 
 from nnunet_dmt._support.atomic import digest_of_file, sync
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt.images.formats import is_folder
 from nnunet_dmt.outputs._entries import Published, output_stamp
-from nnunet_dmt.outputs._folder import BRANCHES, RESULT, OutputFolder
+from nnunet_dmt.outputs._folder import BRANCHES, RESULT, OutputFolder, digest_of
 from nnunet_dmt.outputs._rules import Action, FileKind, Standing, action_for
 
 
@@ -115,6 +117,8 @@ class Publisher:
             else:
                 self.entry_file.with_suffix(ending).unlink(missing_ok=True)
         for name in (name for name, action in actions.items() if action != "keep"):
+            if (self.workspace / name).is_dir() and os.path.lexists(root / name):
+                (root / name).replace(self.workspace / f".replaced-{digest_of(name)}")
             (self.workspace / name).replace(root / name)
         entry.remove_obsolete(root)
 
@@ -123,7 +127,7 @@ class Publisher:
         new, place = self.workspace / name, self.folder.path / name
         sync(new)
         action, digest = self.action(kind, name), digest_of_file(new)
-        present = digest_of_file(place) if place.is_file() else None
+        present = digest_of_file(place) if place.exists() else None
         if present == digest:
             action = "write"  # Nothing is lost where nothing changes.
         if action == "keep" and self.standing(name) != "edited":
@@ -164,7 +168,9 @@ class Publisher:
 
     def _written(self, last: str | None) -> list[str]:
         """The segmentation goes `last`: once it is there, the case is finished."""
-        files = (path for path in self.workspace.rglob("*") if path.is_file())
+        entries = [*self.workspace.iterdir()]
+        entries += (path for folder in filter(is_folder, entries[:]) for path in folder.iterdir())
+        files = (path for path in entries if not is_folder(path))
         names = {path.relative_to(self.workspace).as_posix() for path in files} - {RESULT, BRANCHES}
         return sorted(names, key=lambda name: (name == last, name))
 

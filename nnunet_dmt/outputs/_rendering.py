@@ -14,7 +14,6 @@ from nnunet_dmt._support.timing import Timings, timed
 from nnunet_dmt.cases import UNEDITED_FOLDER, output_name
 from nnunet_dmt.decoding import Edit, Signs, best_suspects, find_suspects
 from nnunet_dmt.images import Grid, Image, NoValidSegError, Provenance, grid_of_labels, write_labels
-from nnunet_dmt.images.formats import listing
 from nnunet_dmt.inference import (
     CaseResult,
     DecodingPlan,
@@ -32,6 +31,7 @@ from nnunet_dmt.outputs._places import (
     edit_map,
     edit_records,
     mending_of,
+    result_warnings,
     review_facts,
     review_warnings,
     suspect_records,
@@ -40,6 +40,7 @@ from nnunet_dmt.outputs._request import OutputRequest
 from nnunet_dmt.outputs._store import load_result, save_result
 from nnunet_dmt.reports import (
     CellFacts,
+    CellSums,
     ClassMask,
     PredictedCase,
     cell_pictures,
@@ -137,11 +138,7 @@ class Rendering:
     ) -> tuple[PredictedCase, Grid]:
         """Also the grid of the file, within which all positions must lie."""
         (case, folder, *_), image, checks = self.job, self.image, self.request.checks
-        warnings = [*case.notes, *image.notes, *result.warnings]
-        if blobs := [name for name in result.plan.decodings if name not in result.decoded]:
-            warnings.append(
-                f"These look like no tubes or sheets, and were not edited: {listing(blobs)}."
-            )
+        warnings = [*case.notes, *image.notes, *result_warnings(result)]
         with timed(self.timings, "write"):
             output = self._write_labels(labels, folder, self._provenance(), warnings)
             unedited_output = None
@@ -201,7 +198,8 @@ class Rendering:
         (file := self.job.workspace / names["cells"]).parent.mkdir(exist_ok=True)
         notes = write_labels(ids, self.image, file)
         record.warnings += [note for note in notes if note not in record.warnings]
-        table = cell_table(ids, grid_of_labels(self.image, file.name))
+        grid = grid_of_labels(self.image, file.name)
+        table = cell_table([CellSums.of(ids, grid)], grid)
         write_text(self.job.workspace / names["cell table"], table)
         record.cells = CellFacts(
             count=table.count("\n") - 1, output=names["cells"], table=names["cell table"]

@@ -1,5 +1,6 @@
 """The report of an output folder, gathered from all the runs that wrote to it."""
 
+import csv
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -27,7 +28,6 @@ from nnunet_dmt.reports import (
     SkippedInput,
     counted,
     measurement_rows,
-    read_branch_rows,
     write_branch_rows,
     write_measurements,
     write_report,
@@ -194,8 +194,10 @@ def _write_tables(ledger: Ledger, cases: Sequence[PredictedCase]) -> list[str]:
 
 def _branches(folder: OutputFolder, case: PredictedCase) -> Iterator[dict[str, str]]:
     """The rows of an earlier release lack their unit."""
-    rows = read_branch_rows(folder.stem(case.case).with_suffix(BRANCHES)) or ()
-    return (row | {"unit": case.length_unit} for row in rows)
+    file = folder.stem(case.case).with_suffix(BRANCHES)
+    # It is our own copy, and may have millions of rows.
+    with suppress(FileNotFoundError), file.open(encoding="utf-8", newline="") as lines:
+        yield from (row | {"unit": case.length_unit} for row in csv.DictReader(lines))
 
 
 def require_room_for_report(folder: OutputFolder) -> None:

@@ -8,6 +8,8 @@ sorted by their place in the number, which packs far better, and is then in gzip
     likelihood/N/odds   float16
     edits               int64: likewise, the runs of all edits
     cells               int32, if there are any: the parts that the edits of kind "merge" join
+
+Of a case that was predicted in blocks it has only the edits, and names the store with the rest.
 """
 
 import json
@@ -29,7 +31,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.runs import positions_in, runs_of
 from nnunet_dmt._support.types import Integers
 from nnunet_dmt.decoding import NO_VOXELS, Cells, Edit, LabelScheme, SparseMargins
-from nnunet_dmt.images import Grid, require_room
+from nnunet_dmt.images import Grid, blank, require_room
 from nnunet_dmt.inference import CaseResult, DecodingPlan, Placement
 
 FORMAT = 1
@@ -66,16 +68,18 @@ class _Header:
     decoded: tuple[str, ...]
     edits: list[dict[str, Any]]  # Each with the number of its `runs`.
     lengths: dict[str, int]  # Of the arrays.
+    blocks: str = ""
 
 
 def save_result(result: CaseResult, origin: Origin, path: Path) -> None:
     edits = (*result.edits, *(result.cells.edits if result.cells else ()))
     placement, edit_runs = result.placement, [runs_of(edit.indices) for edit in edits]
-    arrays: dict[str, NDArray[Any]] = {"labels": result.labels, "edits": _steps(edit_runs)}
-    for number, name in enumerate(result.scheme.classes):
+    arrays: dict[str, NDArray[Any]] = {"edits": _steps(edit_runs)}
+    arrays |= {} if result.blocks else {"labels": result.labels}
+    for number, name in enumerate(() if result.blocks else result.scheme.classes):
         runs, odds = result.likelihood[name]
         arrays |= {f"likelihood/{number}/runs": _steps([runs]), f"likelihood/{number}/odds": odds}
-    arrays |= {"cells": result.cells.parts} if result.cells else {}
+    arrays |= {"cells": result.cells.parts} if result.cells and not result.blocks else {}
     plan = result.plan
     header = {
         "format": FORMAT,
@@ -86,7 +90,7 @@ def save_result(result: CaseResult, origin: Origin, path: Path) -> None:
         **{key: getattr(result.scheme, key) for key in ("classes", "region_labels")},
         **{
             key: getattr(result, key)
-            for key in ("values", "spacing", "unit", "warnings", "decoded")
+            for key in ("values", "spacing", "unit", "warnings", "decoded", "blocks")
         },
         "plan": vars(plan) | {"locked": sorted(plan.locked)},
         "edits": [
@@ -109,26 +113,34 @@ def origin_of(path: Path) -> Origin | None:
     return None
 
 
+def blocks_of(path: Path) -> str:
+    """The store that a result names, if any."""
+    with suppress(DMTError), _opened(path) as archive:
+        return _read_header(archive).blocks
+    return ""
+
+
 def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
     """With an `origin`, one of any other is refused."""
     with _opened(path) as archive:
         header = _read_header(archive)
         if origin not in (None, header.origin):
             raise ValueError("it is of another input or model")
-        require_room(path, (sum(header.lengths.values()),), 2)
+        require_room(path, (sum(header.lengths.values()) + 1,), 2)
 
         def array(name: str, dtype: str) -> NDArray[Any]:
             return _unpacked(archive.read(name), np.dtype(dtype), header.lengths[name])
 
-        labels = array("labels", "<u2").reshape([stop - start for start, stop in header.box])
+        shape = [stop - start for start, stop in header.box]
+        labels = blank(shape, np.uint16) if header.blocks else array("labels", "<u2").reshape(shape)
         scheme, likelihood = LabelScheme(header.classes, header.region_labels), {}
-        for number, name in enumerate(header.classes):
+        for number, name in enumerate(() if header.blocks else header.classes):
             runs = _runs(array(f"likelihood/{number}/runs", "<i8"), labels.size)
             likelihood[name] = SparseMargins(runs, array(f"likelihood/{number}/odds", "<f2"))
             # Kernels check no bounds.
             if np.diff(runs).sum() != len(likelihood[name].margins):
                 raise ValueError("a likelihood does not fit its voxels")
-        if labels.max() >= min(len(scheme.members), len(header.values)):
+        if not header.blocks and labels.max() >= min(len(scheme.members), len(header.values)):
             raise ValueError("a label belongs to no class")
         runs, edits = _runs(array("edits", "<i8"), labels.size), []
         for stored in header.edits:
@@ -136,12 +148,15 @@ def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
             stored |= {key: tuple(stored[key]) for key in ("voxel", "rests_on")}
             stored["indices"] = positions_in(own)
             edits.append(Edit(**stored))
-        cells = None
+        merges = tuple(edit for edit in edits if edit.kind == "merge")
+        cells = (
+            Cells(blank(shape, np.int32), merges) if header.blocks and header.plan.cells else None
+        )
         if "cells" in header.lengths:
             parts = array("cells", "<i4").reshape(labels.shape)
             if not 0 <= parts.min() <= parts.max() <= parts.size:
                 raise ValueError("a cell has an impossible number")
-            cells = Cells(parts, tuple(edit for edit in edits if edit.kind == "merge"))
+            cells = Cells(parts, merges)
         grid = Grid(**{key: _from_json(key, value) for key, value in header.grid.items()})
         box = tuple(slice(*ends) for ends in header.box)
         return CaseResult(
@@ -157,6 +172,7 @@ def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
             header.decoded,
             tuple(edit for edit in edits if edit.kind != "merge"),
             cells,
+            header.blocks,
         )
 
 

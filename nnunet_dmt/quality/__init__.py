@@ -5,7 +5,7 @@ from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.quality._distrust import model_notices
 from nnunet_dmt.quality._evaluate import evaluate
 from nnunet_dmt.quality._expectations import Expectations, measure_expectations
-from nnunet_dmt.quality._measure import SPECK_SIZE, measure_label_file
+from nnunet_dmt.quality._measure import SPECK_SIZE, measure_intensities, measure_label_file
 from nnunet_dmt.quality._parting import LEAST_CHANCES, choose_parting, try_partings
 from nnunet_dmt.quality._rules import Rules, read_rules
 from nnunet_dmt.quality._selection import (
@@ -30,6 +30,7 @@ __all__ = [
     "choose_parting",
     "evaluate",
     "measure_expectations",
+    "measure_intensities",
     "measure_label_file",
     "merit",
     "model_notices",

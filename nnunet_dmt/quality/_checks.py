@@ -66,22 +66,32 @@ class Checks:
     ) -> Measurements:
         """The part of a case's record that `judge` reads. `segmentation` is (Z, Y, X)."""
         labels = spatial(segmentation, image)
-        classes = measure_classes(labels, self.classes, self.connectivity, self.speck_size)
-        if unedited is not None:
-            raw = spatial(unedited, image)
-            before = measure_classes(raw, self.classes, self.connectivity, self.speck_size)
-            for name, own in before.items():
-                classes[name].unedited_betti = own.betti
-                classes[name].unedited_betti_without_specks = own.betti_without_specks
+
+        def count(is_edited: bool, speck_size: int) -> dict[str, ClassCounts]:
+            own = labels if is_edited or unedited is None else spatial(unedited, image)
+            return measure_classes(own, self.classes, self.connectivity, speck_size)
+
+        intensities = measure_intensities(image, labels, self.classes)
+        return self.measured_by(count, image, intensities, has_edits=unedited is not None)
+
+    def measured_by(
+        self,
+        count: Callable[[bool, int], dict[str, ClassCounts]],
+        image: Image,
+        intensities: list[Intensities],
+        *,
+        has_edits: bool,
+    ) -> Measurements:
+        """`count` is given whether the edits are in, and a speck's size. No voxel is read."""
+        classes = count(True, self.speck_size)
+        for name, own in count(False, self.speck_size).items() if has_edits else ():
+            classes[name].unedited_betti = own.betti
+            classes[name].unedited_betti_without_specks = own.betti_without_specks
         if self.expectations.classes and self.speck_size != self.expectations.speck_size:
-            size = self.expectations.speck_size
-            for name, own in measure_classes(labels, self.classes, self.connectivity, size).items():
+            for name, own in count(True, self.expectations.speck_size).items():
                 classes[name].betti_at_bundle_speck_size = own.betti_without_specks
-        measured = Measurements(
-            **dict(describe_grid(image, self.connectivity)),
-            classes=classes,
-            intensities=measure_intensities(image, labels, self.classes),
-        )
+        grid = dict(describe_grid(image, self.connectivity))
+        measured = Measurements(**grid, classes=classes, intensities=intensities)
         if self.model_spacing and measured.spacing:
             steps, unit = self.model_spacing(image)
             if (steps, unit) != (measured.spacing, 1):

@@ -17,6 +17,7 @@ from nnunet_dmt.cases import (
     match_cases,
 )
 from nnunet_dmt.images import ReadOptions
+from nnunet_dmt.images.formats import is_folder
 from nnunet_dmt.metrics import Connectivity, score_masks
 from nnunet_dmt.quality._classes import settle_classes
 from nnunet_dmt.quality._comparison import compare, summarise
@@ -169,7 +170,7 @@ def evaluate(
     if predictions.resolve() != labels.resolve():
         if lone := _unpaired(predictions, [p for p, _ in pairs], options, None):
             notices.append(f"No label was found for {_listing(lone)}.")
-        if predictions.is_dir() and not only_predicted:
+        if is_folder(predictions) and not only_predicted:
             cause = (
                 f"{predictions} has no prediction for this label. Predict it, or pass over such "
                 "labels with --only-predicted."

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from nnunet_dmt._support.atomic import digest_of_file
 from nnunet_dmt.cases import LEDGER_FOLDER, NAME_SUFFIX_DIGITS, Case, output_folder_above
-from nnunet_dmt.images.formats import listing
+from nnunet_dmt.images.formats import is_folder, listing
 from nnunet_dmt.reports import counted
 
 _SUFFIXED = re.compile(rf"(.+)_[0-9a-f]{{{NAME_SUFFIX_DIGITS}}}(-\d+)?")
@@ -30,7 +30,7 @@ class _Entry(BaseModel):
 
 def output_folder_of(predictions: Path) -> Path:
     return output_folder_above(
-        (predictions if predictions.is_dir() else predictions.parent).absolute()
+        (predictions if is_folder(predictions) else predictions.parent).absolute()
     )
 
 

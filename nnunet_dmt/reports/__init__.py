@@ -3,13 +3,14 @@
 from nnunet_dmt.reports._branches import (
     BRANCHES_FILE,
     MEASUREMENTS_FILE,
+    branch_table,
     measurement_rows,
     profile_table,
     read_branch_rows,
     write_branch_rows,
     write_measurements,
 )
-from nnunet_dmt.reports._cells import cell_error_pictures, cell_pictures, cell_table
+from nnunet_dmt.reports._cells import CellSums, cell_error_pictures, cell_pictures, cell_table
 from nnunet_dmt.reports._curves import CENTRELINE_ENDINGS, write_centrelines
 from nnunet_dmt.reports._files import report_as_json, write_report
 from nnunet_dmt.reports._inspection import draw_inspection, structure_codes
@@ -21,7 +22,7 @@ from nnunet_dmt.reports._pictures import (
     error_pictures,
     save_side_by_side,
 )
-from nnunet_dmt.reports._places import close_ups, markups
+from nnunet_dmt.reports._places import CLOSE_UPS, close_ups, markups
 from nnunet_dmt.reports._radius_pictures import radius_pictures, stenosis_plots
 from nnunet_dmt.reports._records import (
     CaseRecord,
@@ -42,6 +43,7 @@ from nnunet_dmt.reports._records import (
     Measurements,
     ModelFacts,
     ModelSpacing,
+    Picture,
     PredictedCase,
     PredictionReport,
     ReviewFacts,
@@ -50,16 +52,18 @@ from nnunet_dmt.reports._records import (
     Suspect,
     UnfinishedCase,
 )
-from nnunet_dmt.reports._traced import ClassMask, Evidence, TracedClass
+from nnunet_dmt.reports._traced import ClassMask, Evidence, TracedClass, totals_of
 from nnunet_dmt.reports._wording import counted, feature_names, millimetres, show, show_size, span
 
 __all__ = [
     "BRANCHES_FILE",
     "CENTRELINE_ENDINGS",
+    "CLOSE_UPS",
     "MEASUREMENTS_FILE",
     "CaseRecord",
     "CellFacts",
     "CellScores",
+    "CellSums",
     "CentrelineTotals",
     "ClassCounts",
     "ClassMask",
@@ -78,6 +82,7 @@ __all__ = [
     "Measurements",
     "ModelFacts",
     "ModelSpacing",
+    "Picture",
     "PredictedCase",
     "PredictionReport",
     "ReviewFacts",
@@ -86,6 +91,7 @@ __all__ = [
     "Suspect",
     "TracedClass",
     "UnfinishedCase",
+    "branch_table",
     "cell_error_pictures",
     "cell_pictures",
     "cell_table",
@@ -109,6 +115,7 @@ __all__ = [
     "span",
     "stenosis_plots",
     "structure_codes",
+    "totals_of",
     "write_branch_rows",
     "write_centrelines",
     "write_measurements",

@@ -47,7 +47,7 @@ def _rows(case: str, traced: TracedClass) -> Iterator[dict[str, object]]:
         cells = (
             case,
             traced.name,
-            number,
+            traced.first_branch + number,
             *branch.ends,
             *(kinds[node] for node in branch.ends),
             *_position(branch.points[0]),

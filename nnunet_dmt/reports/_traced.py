@@ -1,6 +1,6 @@
 """A class's centrelines on its case's grid, and their totals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -62,6 +62,7 @@ class TracedClass:
     to_voxels: Callable[[Doubles], Doubles]
     volume: float
     evidence: Sequence[Evidence] = ()  # By branch.
+    first_branch: int = 0  # If the graph holds only some of them.
 
     @classmethod
     def of(cls, own: ClassMask, root: RootPlace | None = None) -> "TracedClass":
@@ -112,22 +113,31 @@ class TracedClass:
         ]
 
     def totals(self) -> CentrelineTotals:
-        graph, degrees, length = self.in_world, self.graph.degrees, self.in_world.length
-        radius = sum(each.radius * each.length for each in graph.branches) / (length or 1)
-        graded = (grade.percent for grade in self.grades if not grade.doubt)
-        worst = max((percent for percent in graded if percent is not None), default=None)
-        return CentrelineTotals(
-            length=significant(length),
-            branches=len(graph.branches),
-            ends=int(np.count_nonzero(degrees == 1)),
-            junctions=int(np.count_nonzero(degrees > 2)),
-            components=graph.components,
-            loops=graph.loops,
-            volume=significant(self.volume),
-            length_density=significant(length / np.prod(self.grid.shape) / self.grid.voxel_size),
-            mean_radius=significant(radius) if length else None,
-            worst_stenosis=worst and round(worst, 1),
-        )
+        return totals_of([self])
+
+
+def totals_of(parts: Iterable[TracedClass]) -> CentrelineTotals:
+    """Of one class. Each part has some of its branches, and the counts of the whole."""
+    length, radius, count, worst = 0.0, 0.0, 0, list[float]()
+    for part in parts:
+        lengths = [branch.length for branch in part.in_world.branches]
+        length, count = length + sum(lengths), count + len(lengths)
+        radius += sum(own.radius * n for own, n in zip(part.graph.branches, lengths, strict=True))
+        graded = [own.percent for own in part.grades if own.percent is not None and not own.doubt]
+        worst = sorted(worst + graded)[-1:]
+    graph, grid, degrees = part.graph, part.grid, part.graph.degrees
+    return CentrelineTotals(
+        length=significant(length),
+        branches=count,
+        ends=int(np.count_nonzero(degrees == 1)),
+        junctions=int(np.count_nonzero(degrees > 2)),
+        components=graph.components,
+        loops=graph.loops,
+        volume=significant(part.volume),
+        length_density=significant(length / np.prod(grid.shape) / grid.voxel_size),
+        mean_radius=significant(radius / length) if length else None,
+        worst_stenosis=round(worst[0], 1) if worst else None,
+    )
 
 
 def significant(value: float, digits: int = 6) -> float:

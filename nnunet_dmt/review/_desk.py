@@ -3,19 +3,21 @@
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from nnunet_dmt._support.atomic import digest_of_file
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt.blocks import Excerpts, InlineCrew, local_crew, predict_in_blocks
 from nnunet_dmt.cases import Case
 from nnunet_dmt.images import Image
 from nnunet_dmt.images.formats import listing
-from nnunet_dmt.inference import CaseResult, Verdict, all_edits
+from nnunet_dmt.inference import CaseResult, Pipeline, Verdict, all_edits
 from nnunet_dmt.outputs import (
+    BLOCKS,
     EDITED,
     RESULT,
     SECONDS_BETWEEN_ATTEMPTS,
@@ -34,12 +36,14 @@ from nnunet_dmt.outputs import (
 )
 from nnunet_dmt.reports import PredictedCase
 from nnunet_dmt.review._corrections import correction_in
+from nnunet_dmt.review._in_blocks import CaseInBlocks
 from nnunet_dmt.review._inputs import Inputs
 from nnunet_dmt.review._pieces import Pieces
 from nnunet_dmt.review._queue import Item, queue_of
 from nnunet_dmt.review._views import Views
 
 _OPEN_CASES = 2
+_WORTH_WORKERS = 2**27  # Voxels.
 
 
 class ChangedError(DMTError):
@@ -137,16 +141,20 @@ class Desk:
         origins = (Origin(entry.inputs, network or "") for network in (entry.network, *networks))
         return ReviewLog(self.folder, entry.record.case, [*origins])
 
-    def open(self, name: str) -> OpenCase:
+    def open(self, name: str) -> OpenCase | CaseInBlocks:
         with self._loading:
             entry = self.entry(name)
             opened = self._opened(name, version_of(entry))
             _ = opened.queue, opened.views
             return opened
 
-    def _open(self, name: str, version: str) -> OpenCase:
+    def _open(self, name: str, version: str) -> OpenCase | CaseInBlocks:
         entry = self.entry(name, version)
-        return OpenCase(self.result(entry), self.inputs.read(self.inputs.find(entry)[0]))
+        result, case = self.result(entry), self.inputs.find(entry)[0]
+        if not result.blocks:
+            return OpenCase(result, self.inputs.read(case))
+        stores, options = self.folder.stem(name).with_suffix(BLOCKS), self.setup.request.options
+        return CaseInBlocks(Excerpts.of(result, stores, self.setup.bundle, case, options))
 
     def result(self, entry: Entry) -> CaseResult:
         file = self.folder.stem(entry.record.case).with_suffix(RESULT)
@@ -174,14 +182,33 @@ class Desk:
         with self._claimed(name) as (claim, case, entry):
             earlier, request = entry.result, self.setup.request
             assert earlier is not None
-            image, result = self.inputs.read(case), self.result(entry)
-            if self.standing(entry).is_corrected:
-                self._take_in(self.folder.path / earlier.output, who, entry, image)
-            if mask:
-                self._take_in(mask, who, entry, image)
-            record = Rendering(claim.job(case, request), request, image, {}).of(result)
+            masks = [self.folder.path / earlier.output] * self.standing(entry).is_corrected
+            masks += [mask] if mask else []
+            if (result := self.result(entry)).blocks:
+                record = self._in_blocks(claim, case, result, masks)
+            else:
+                image = self.inputs.read(case)
+                for file in masks:
+                    self._take_in(file, who, entry, image)
+                record = Rendering(claim.job(case, request), request, image, {}).of(result)
             record.input, record.timings = str(case.files[0]), earlier.timings
             return claim.publish(record)
+
+    def _in_blocks(
+        self, claim: Claim, case: Case, outline: CaseResult, masks: list[Path]
+    ) -> PredictedCase:
+        if masks:
+            raise DMTError(
+                f"{masks[0]} is corrected by hand, which a case in blocks cannot take in. Keep it "
+                "elsewhere; the decisions can then be published."
+            )
+        request = replace(self.setup.request, output_format="zarr")
+        pipeline, is_small = (
+            Pipeline(self.setup.bundle, (), plan=outline.plan),
+            outline.labels.size < _WORTH_WORKERS,
+        )
+        with nullcontext(InlineCrew(())) if is_small else local_crew(None, (), None, 0) as crew:
+            return predict_in_blocks(claim.job(case, request), request, pipeline, crew)
 
     def _take_in(self, file: Path, who: str, entry: Entry, image: Image) -> None:
         """Against what the mask showed when it was last written, so that all since then counts."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt.bundles import options_for
 from nnunet_dmt.cases import Case, find_contents, read_case
 from nnunet_dmt.images import Image
 from nnunet_dmt.outputs import Entry, Fingerprint, Setup, input_stamp
@@ -41,9 +42,7 @@ class Inputs:
 
     def read(self, case: Case) -> Image:
         bundle, options = self._setup.bundle, self._setup.request.options
-        if options.channel is None:
-            options = replace(options, channel=bundle.manifest.model.picked_channel)
-        return read_case(case, options, bundle.channels)
+        return read_case(case, options_for(bundle.manifest.model, case, options), bundle.channels)
 
     def _places(self, entry: Entry, is_fresh: bool) -> Iterator[list[Case]]:
         """Its own folder comes before the whole input, which may take long to list."""

@@ -35,14 +35,16 @@ class Item(NamedTuple):
         return self.edits[0].id + ("+" if self.edits[1:] else "")
 
 
-def queue_of(result: CaseResult, pieces: Mapping[str, Pieces]) -> list[Item]:
-    """`pieces` are by class."""
+def queue_of(result: CaseResult, pieces: Mapping[str, Pieces] | None) -> list[Item]:
+    """`pieces` are by class. A case in blocks has none, and its edits tell what hangs on them."""
+    steps = zip(result.placement.spacing, result.labels.shape, strict=True)
+    finest = min((step for step, size in steps if size > 1), default=1)
     items: list[Item] = []
     specks: dict[tuple[str, str], list[Item]] = defaultdict(list)
     for edit in all_edits(result):
         item = _item(result, edit, pieces)
         is_small = edit.kind in ("removal", "filling") and edit.is_applied
-        if is_small and edit.length < _SPECK_LENGTH * pieces[edit.class_name].finest:
+        if is_small and edit.length < _SPECK_LENGTH * finest:
             specks[edit.class_name, edit.kind].append(item)
         else:
             items.append(item)
@@ -64,7 +66,7 @@ def _in_bulk(specks: Mapping[tuple[str, str], list[Item]]) -> Iterator[Item]:
         yield Item(edits, title, f"{voxels} of {name} in all", own[0].weight, pieces)
 
 
-def _item(result: CaseResult, edit: Edit, by_class: Mapping[str, Pieces]) -> Item:
+def _item(result: CaseResult, edit: Edit, by_class: Mapping[str, Pieces] | None) -> Item:
     grid, name, is_made = result.placement.grid, edit.class_name, edit.is_applied
     chance = edit.chance
     doubt = _PLAIN_DOUBT if chance is None else max(1 - chance if is_made else chance, _LEAST_DOUBT)
@@ -87,23 +89,26 @@ def _item(result: CaseResult, edit: Edit, by_class: Mapping[str, Pieces]) -> Ite
             f"{'Wall' if is_made else 'Leak'} of {length}", "close", f"off {room(size)}", share
         )
 
-    pieces = by_class[name]
-    whole = max(float(pieces.sizes.sum()), 1e-9)
+    pieces, own = by_class and by_class[name], list[int]()
+    whole = max(float(pieces.sizes.sum()), 1e-9) if pieces else result.labels.size
     if edit.kind in ("bridge", "removal"):
-        own = pieces.hanging_on(edit) if edit.kind == "bridge" else pieces.holding(edit.indices)
-        size = pieces.size_of(own)
-        amount = show_size(size, grid.length_unit, digits=2) if pieces.has_bridges else room(size)
+        size = edit.size or len(edit.indices) * edit.removes
+        if pieces:
+            own = pieces.hanging_on(edit) if edit.kind == "bridge" else pieces.holding(edit.indices)
+            size = pieces.size_of(own)
+        is_length = pieces and pieces.has_bridges
+        amount = show_size(size, grid.length_unit, digits=2) if is_length else room(size)
         if edit.kind == "removal":
             title = "Piece removed" if is_made else "Faint island"
             return item(title, "remove", f"{amount} of {name}", size / whole, (*own,))
         title = f"{'Bridge' if is_made else 'Gap'} of {length}"
-        if not own:
-            return item(title, "close", f"a loop in {name}", _LOOP_STAKE)
+        if not size:
+            return item(title, "close", f"a loop in {name}", _LOOP_STAKE if pieces else 0)
         return item(title, "join", f"{amount} of {name}", size / whole, (*own,))
 
     voxels, share = (
         counted(len(edit.indices), "voxels"),
-        len(edit.indices) / max(len(pieces.voxels), 1),
+        len(edit.indices) / (max(len(pieces.voxels), 1) if pieces else whole),
     )
     if edit.kind == "filling":
         return item("Hole filled" if is_made else "Pinhole", "add", f"{voxels} to {name}", share)

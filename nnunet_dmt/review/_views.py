@@ -9,7 +9,7 @@ import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import Integers, JSONObject
+from nnunet_dmt._support.types import Box, Integers, JSONObject
 from nnunet_dmt.decoding import Edit
 from nnunet_dmt.images import Grid, Image, turn_to_ras
 from nnunet_dmt.inference import CaseResult, Verdict
@@ -22,8 +22,6 @@ OTHER_CLASS, OWN_CLASS, AT_STAKE, THE_EDIT = 1, 2, 3, 4  # Later ones are drawn 
 _LEAST_REACH, _PLANE_REACH = 24, 40  # From the middle of a close-up, in finest steps.
 _MOST_SIDE, _PLANE_SIDE, _SURROUNDINGS_SIDE = 72, 512, 56  # In voxels.
 _MOST_POINTS = 300_000
-
-Box = tuple[slice, ...]
 
 
 class Views:

@@ -1,18 +1,21 @@
 from ._endings import (
     CHANNEL_SUFFIX,
+    CONTAINERS,
     ENDINGS,
     OUTPUT_FORMATS,
     READABLE,
     ending_of,
     format_of,
     is_clutter,
+    is_container,
     is_document,
+    is_folder,
     is_tracing,
     listing,
     natural_key,
     stem_of,
 )
-from ._files import read_file, write_file
+from ._files import open_file, read_file, write_file
 from ._nifti_viewer import viewer_affine
 from ._sidecar import read_sidecar
 from ._swc import Swc, read_swc
@@ -21,6 +24,7 @@ from ._tiff import is_single_plane
 
 __all__ = [
     "CHANNEL_SUFFIX",
+    "CONTAINERS",
     "ENDINGS",
     "OUTPUT_FORMATS",
     "READABLE",
@@ -29,11 +33,14 @@ __all__ = [
     "ending_of",
     "format_of",
     "is_clutter",
+    "is_container",
     "is_document",
+    "is_folder",
     "is_single_plane",
     "is_tracing",
     "listing",
     "natural_key",
+    "open_file",
     "read_file",
     "read_sidecar",
     "read_swc",

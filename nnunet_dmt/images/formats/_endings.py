@@ -1,5 +1,6 @@
 """File endings, and the order and hygiene of file names."""
 
+import os
 import re
 from pathlib import Path
 
@@ -28,9 +29,17 @@ ENDINGS: dict[str, tuple[Format, str]] = {
     ".dcm": ("dicom", ".dcm"),
     ".dicom": ("dicom", ".dcm"),
     ".ima": ("dicom", ".dcm"),
+    ".ome.zarr": ("zarr", ".ome.zarr"),
+    ".zarr": ("zarr", ".ome.zarr"),
+    ".n5": ("n5", ".ome.zarr"),
+    ".h5": ("hdf5", ".ome.zarr"),
+    ".hdf5": ("hdf5", ".ome.zarr"),
+    ".hdf": ("hdf5", ".ome.zarr"),
 }
 OUTPUT_FORMATS = {"nifti": ".nii.gz", "tiff": ".tif", "nrrd": ".nrrd", "mha": ".mha", "png": ".png"}
-READABLE = "NIfTI, NRRD, MHA, MHD, TIFF, PNG, JPEG, BMP, GIF or DICOM"
+OUTPUT_FORMATS["zarr"] = ".ome.zarr"
+CONTAINERS: tuple[Format, ...] = ("zarr", "n5", "hdf5")
+READABLE = "NIfTI, NRRD, MHA, MHD, TIFF, PNG, JPEG, BMP, GIF, DICOM, OME-Zarr, N5 or HDF5"
 
 CHANNEL_SUFFIX = re.compile(r"(.+)_(\d{4})", re.DOTALL)
 _CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "dicomdir"}
@@ -54,11 +63,32 @@ def format_of(path: Path) -> Format | None:
     """A file with no known ending is opened, as it may be DICOM."""
     if ending := ending_of(path):
         return ENDINGS[ending][0]
+    if path.is_dir():
+        return _format_of_folder(path)
     with path.open("rb") as file:
         start = file.read(132)
     # Old exports lack the preamble and open with a low element of group 0002 or 0008.
     bare = len(start) == 132 and start[:2] in (b"\x02\0", b"\x08\0") and start[2:4] <= b"\x18\0"
     return "dicom" if start[128:] == b"DICM" or (bare and start[3] == 0) else None
+
+
+def _format_of_folder(path: Path) -> Format | None:
+    """It may be an image within a container."""
+    if any(os.path.isfile(path / name) for name in ("zarr.json", ".zarray", ".zgroup")):  # noqa: PTH113
+        return "zarr"
+    return "n5" if ".n5" in map(ending_of, path.absolute().parents) else None
+
+
+def is_container(path: Path) -> bool:
+    ending = ending_of(path)
+    return (
+        ENDINGS[ending][0] if ending else path.is_dir() and _format_of_folder(path)
+    ) in CONTAINERS
+
+
+def is_folder(path: Path) -> bool:
+    """One that holds images, unlike a Zarr or N5 folder, which is one."""
+    return path.is_dir() and not is_container(path)
 
 
 def is_clutter(name: str) -> bool:

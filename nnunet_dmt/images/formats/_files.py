@@ -1,15 +1,14 @@
 """One file, through its format's module."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from nnunet_dmt._support.errors import DMTError, PassingError
+from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._image import Format, Image
-from nnunet_dmt.images._limits import truncated, unsupported
-from nnunet_dmt.images.formats._endings import ENDINGS, READABLE, format_of
+from nnunet_dmt.images._limits import naming_failures
+from nnunet_dmt.images._volume import Volume
+from nnunet_dmt.images.formats._endings import CONTAINERS, ENDINGS, READABLE, format_of
 
 _PICTURES = re.compile(rb"\x89PNG|\xff\xd8\xff|GIF8|BM....\0{4}", re.DOTALL)
 _TIFFS = re.compile(rb"II[*+]\0|MM\0[*+]")
@@ -26,26 +25,6 @@ _OTHER_CONTENTS = {
     rb"version https://git-lfs": "only a Git LFS pointer to the real file",
     rb"(?i)\s*<(!doctype|html)": "a web page",
 }
-_LACK_OF_SUPPORT = re.compile(r"not (supported|implemented|a known)|Cannot currently handle")
-
-
-@contextmanager
-def _naming_failures(path: Path) -> Iterator[None]:
-    """Decoders raise all sorts of errors on damaged files, and few of them name the file."""
-    try:
-        yield
-    except (DMTError, ImportError):
-        raise
-    except MemoryError:
-        raise PassingError(f"{path} does not fit in memory. Crop it or allow more.") from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.filename:
-            raise DMTError(f"{path} cannot be read: {error.strerror}. Check the file.") from error
-        lines = str(error).strip().splitlines() or [type(error).__name__]
-        detail = re.sub(r"^ITK ERROR: \w+\(\w+\): (\w+: )?", "", lines[-1]).strip(" .")[:200]
-        if isinstance(error, NotImplementedError) or _LACK_OF_SUPPORT.search(detail):
-            raise unsupported(path, f"its coding ({detail})", "Export it in another one") from error
-        raise truncated(path, detail) from error
 
 
 def _format_by_content(path: Path) -> Format | None:
@@ -55,7 +34,7 @@ def _format_by_content(path: Path) -> Format | None:
     if not start:
         raise DMTError(f"{path} is empty (0 bytes). Copy or export it again.")
     kind = format_of(path)
-    for pattern, content in _OTHER_CONTENTS.items():
+    for pattern, content in _OTHER_CONTENTS.items() if kind != "hdf5" else ():
         if re.match(pattern, start, re.DOTALL) and not (kind == "nifti" and "gzip" in content):
             raise DMTError(
                 f"{path} is {content}, despite its ending. Give the image as {READABLE}."
@@ -66,7 +45,7 @@ def _format_by_content(path: Path) -> Format | None:
 
 
 def read_file(path: Path, axes: str | None, as_labels: bool, *, alone: bool = False) -> Image:
-    with _naming_failures(path):
+    with naming_failures(path):
         kind = _format_by_content(path)
         if kind == "nifti":
             from nnunet_dmt.images.formats import _nifti
@@ -85,6 +64,29 @@ def read_file(path: Path, axes: str | None, as_labels: bool, *, alone: bool = Fa
 
             image = _picture.read(path, as_labels=as_labels)
     return replace(image, path=path, format=kind)
+
+
+def open_file(path: Path, name: str | None, axes: str | None, *, as_labels: bool) -> list[Volume]:
+    """The levels of its pyramid, or its one volume. Empty if it can only be read whole."""
+    with naming_failures(path):
+        kind = "" if path.is_dir() else _format_by_content(path)
+        if (container := format_of(path)) in CONTAINERS:
+            from nnunet_dmt.images.formats.containers import open_container
+
+            return open_container(path, container, name, axes, as_labels=as_labels)
+        if kind == "nifti":
+            from nnunet_dmt.images.formats import _nifti
+
+            volume = _nifti.open_volume(path)
+        elif kind == "tiff":
+            from nnunet_dmt.images.formats import _tiff
+
+            volume = _tiff.open_volume(path, axes, as_labels=as_labels)
+        else:
+            return []
+    if volume is None:
+        return []
+    return [replace(volume, outline=replace(volume.outline, path=path, format=kind))]
 
 
 def write_file(image: Image, path: Path, ending: str) -> None:

@@ -2,6 +2,11 @@
 
 import html
 import re
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -13,12 +18,21 @@ from nibabel.nifti2 import Nifti2Header
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.types import Box
 from nnunet_dmt.images._geometry import affine_or_default, is_sheared, is_usable_affine
 from nnunet_dmt.images._grid import spacing_of
 from nnunet_dmt.images._image import Image
-from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room, truncated, unsupported
+from nnunet_dmt.images._limits import (
+    DEFLATE_RATIO,
+    naming_failures,
+    require_held,
+    require_room,
+    truncated,
+    unsupported,
+)
 from nnunet_dmt.images._segments import are_whole, printable_name
 from nnunet_dmt.images._uneven import RESAMPLED
+from nnunet_dmt.images._volume import Volume, blank, shape_of
 
 _MILLIMETRES_BY_UNIT_CODE = {1: 1000.0, 3: 0.001}
 _COLOUR_INTENTS = (2003, 2004)  # A vector of RGB, or of RGBA.
@@ -28,40 +42,93 @@ _CHUNK = _MOST_EXTENSION_BYTES = 2**24
 
 
 def read(path: Path) -> Image:
+    with _opened(path) as (stream, header, most_bytes):
+        shape, dtype = header.get_data_shape(), header.get_data_dtype()
+        require_room(path, shape, dtype.itemsize, at_most=most_bytes)
+        start = _first_voxel(header)
+        names = _label_table(stream.read(min(start - header.sizeof_hdr, _MOST_EXTENSION_BYTES)))
+        voxels = _read_voxels(stream, start, shape[::-1], dtype, path)
+        stream.read(1)  # Reaching the end makes gzip compare its checksum.
+
+    voxels = voxels.reshape(_image_shape(shape, path))
+    if dtype.names:
+        voxels = np.concatenate([voxels[name] for name in dtype.names])
+    else:
+        voxels = _scaled(voxels, header, path)
+    layers = (names,) if names and len(voxels) == 1 and are_whole(voxels) else ()
+    return replace(_image(voxels, header), layers=layers)
+
+
+def open_volume(path: Path) -> Volume | None:
+    """A compressed file is quick only if its planes are read in order."""
+    stream, header, most_bytes = (closer := ExitStack()).enter_context(_opened(path))
+    dtype, start = header.get_data_dtype(), _first_voxel(header)
+    require_held(path, header.get_data_shape(), dtype.itemsize, most_bytes)
+    shape = _image_shape(header.get_data_shape(), path)
+    plane_bytes = shape[2] * shape[3] * dtype.itemsize
+
+    def read_part(channel: int, box: Box) -> NDArray[Any]:
+        with naming_failures(path):
+            first, rows = channel * shape[1] + box[0].start, range(box[0].stop - box[0].start)
+            part = np.empty(shape_of(box), dtype)
+            for row in rows:
+                at = start + (first + row) * plane_bytes
+                part[row] = _read_voxels(stream, at, shape[2:], dtype, path)[box[1:]]
+            if first + len(rows) == shape[0] * shape[1]:
+                stream.read(1)
+            return np.asarray(_scaled(part[None], header, path)[0])
+
+    if dtype.kind not in "buif" or header["intent_code"] in _COLOUR_INTENTS:
+        closer.close()
+        return None
+    weakref.finalize(read_part, closer.close)
+    outline = _image(blank(shape, _scaled(np.zeros((1, 1), dtype), header, path).dtype), header)
+    return Volume(outline, tuple(partial(read_part, n) for n in range(shape[0])), (1, *shape[2:]))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, Any, int]]:
+    """The stream after its header, that header, and the most bytes that the file can hold."""
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"  # Endings lie in both directions.
         file.seek(0)
         stream: Any = igzip.IGzipFile(fileobj=file) if zipped else file  # type: ignore[no-untyped-call]
         header = _read_header(stream, path)
-        shape, dtype = header.get_data_shape(), header.get_data_dtype()
-        if not dtype.itemsize:
+        if not header.get_data_dtype().itemsize:
             raise unsupported(path, f"its data type {header['datatype']}", "Save it as float32")
-        size = path.stat().st_size
-        require_room(path, shape, dtype.itemsize, at_most=size * (DEFLATE_RATIO if zipped else 1))
-        start = max(int(header["vox_offset"]), header.single_vox_offset)
-        names = _label_table(stream.read(min(start - header.sizeof_hdr, _MOST_EXTENSION_BYTES)))
-        stream.seek(start)
-        voxels = np.empty(shape[::-1], dtype)
-        unfilled = voxels.reshape(-1).view(np.uint8).data
-        while len(unfilled):
-            if not (count := stream.readinto(unfilled[:_CHUNK])):
-                raise truncated(path, "it ends before its last voxel")
-            unfilled = unfilled[count:]
-        stream.read(1)  # Reaching the end makes gzip compare its checksum.
+        yield stream, header, path.stat().st_size * (DEFLATE_RATIO if zipped else 1)
 
+
+def _first_voxel(header: Any) -> int:
+    return int(max(int(header["vox_offset"]), header.single_vox_offset))
+
+
+def _read_voxels(
+    stream: Any, start: int, shape: Sequence[int], dtype: Any, path: Path
+) -> NDArray[Any]:
+    stream.seek(start)
+    voxels = np.empty(shape, dtype)
+    unfilled = voxels.reshape(-1).view(np.uint8).data
+    while len(unfilled):
+        if not (count := stream.readinto(unfilled[:_CHUNK])):
+            raise truncated(path, "it ends before its last voxel")
+        unfilled = unfilled[count:]
+    return voxels
+
+
+def _image_shape(shape: Sequence[int], path: Path) -> tuple[int, ...]:
+    """(C, Z, Y, X), from the header's."""
     if len(shape) < 2 or sum(size > 1 for size in shape[3:]) > 1:
         raise DMTError(
             f"{path} has the shape {shape}. Expected two or three axes of space and at most one "
             "of channels or time. Split it into volumes."
         )
-    voxels = voxels.reshape(-1, *(*shape, 1)[2::-1])
-    if dtype.names:
-        voxels = np.concatenate([voxels[name] for name in dtype.names])
-    else:
-        voxels = _scaled(voxels, header, path)
+    return max(shape[3:], default=1), *(*shape, 1)[2::-1]
 
-    is_plane = len(shape) == 2
-    is_colour = bool(dtype.names) or header["intent_code"] in _COLOUR_INTENTS
+
+def _image(voxels: NDArray[Any], header: Any) -> Image:
+    is_plane = len(header.get_data_shape()) == 2
+    is_colour = bool(header.get_data_dtype().names) or header["intent_code"] in _COLOUR_INTENTS
     is_colour = is_colour and len(voxels) in (3, 4)
     sizes, affine, notes = _geometry(header, is_plane)
     x, y, z = (1.0, 1.0, 1.0) if sizes is None else sizes
@@ -76,7 +143,6 @@ def read(path: Path) -> Image:
         has_alpha=is_colour and len(voxels) == 4,
         header=header,
         unit=unit_of(header),
-        layers=(names,) if names and len(voxels) == 1 and are_whole(voxels) else (),
     )
 
 

@@ -3,6 +3,8 @@
 import logging
 import math
 import struct
+import weakref
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +17,9 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._grid import spacing_of
 from nnunet_dmt.images._image import Image
-from nnunet_dmt.images._limits import require_room, truncated
+from nnunet_dmt.images._limits import require_held, require_room, truncated
 from nnunet_dmt.images._options import millimetres_per
+from nnunet_dmt.images._volume import ChannelReader, Volume, blank, channel_readers
 from nnunet_dmt.images.formats._tiff_values import Meaning, palette_of, require_known_coding
 
 # tifffile logs damage and carries on; `_require_whole` raises instead.
@@ -52,22 +55,68 @@ def is_single_plane(path: Path) -> bool:
 def read(path: Path, axes: str | None, *, as_labels: bool, alone: bool = False) -> Image:
     """With `alone`, an OME file's references to its sibling files are not followed."""
     with tifffile.TiffFile(path, **({"is_ome": False} if alone else {})) as tiff:  # type: ignore[arg-type]
-        _require_whole(tiff, path)
-        series = _image_series(tiff)
-        page = series[0].keyframe
-        require_known_coding(page, path)
+        series = _checked_series(tiff, path)
         voxels, stored_axes, pages = _read_voxels(tiff, series, path)
-        sizes = _voxel_sizes(tiff, page)
-        meaning = Meaning.of(page, tiff, path, as_labels)
+        meaning = Meaning.of(series[0].keyframe, tiff, path, as_labels)
         colours = None if meaning.palette is None else _by_own_palettes(voxels, pages, tiff)
         if colours is not None:
             voxels, stored_axes, axes = colours, stored_axes + "S", axes and axes + "S"
             meaning = replace(meaning, palette=None, photometric=tifffile.PHOTOMETRIC.RGB)
-        orientation = int(page.tags.valueof(_ORIENTATION_TAG, 1))
-        has_alpha = any(page.extrasamples)
-        is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
-        from_bare_array = tiff.is_shaped and '"axes"' not in page.description
+        image, named = _image(tiff, series[0], voxels, stored_axes, axes, meaning)
+    return meaning.applied_to(image, has_samples="S" in named)
 
+
+def open_volume(path: Path, axes: str | None, *, as_labels: bool) -> Volume | None:
+    """None for colours, and for pages that tifffile does not take for one image."""
+    import zarr
+
+    with ExitStack() as closer:
+        tiff = closer.enter_context(tifffile.TiffFile(path))
+        first, *others = _checked_series(tiff, path)
+        meaning = Meaning.of(first.keyframe, tiff, path, as_labels)
+        if others or meaning.is_colour or meaning.palette is not None:
+            return None
+        _require_planes(tiff, first, path)
+        stand_in = blank(first.shape, first.dtype)
+        outline, named = _image(tiff, first, stand_in, first.axes.upper(), axes, meaning)
+        if outline.has_alpha:
+            return None
+        array: Any = zarr.open(first.aszarr(level=0), mode="r")
+        weakref.finalize(array, closer.pop_all().close)
+
+    def meant(voxels: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(meaning.applied_to(Image(voxels[None]), has_samples=False).array[0])
+
+    def as_meant(reader: ChannelReader) -> ChannelReader:
+        return lambda box: meant(reader(box))
+
+    chunk = dict(zip(named, array.chunks, strict=True))
+    volume = Volume(outline, (), tuple(chunk.get(axis, 1) for axis in "ZYX"))
+    readers = [*map(as_meant, channel_readers(array, named, path))]
+    return volume.with_readers(readers, meant(np.zeros((1, 1, 1), first.dtype)).dtype)
+
+
+def _checked_series(tiff: Any, path: Path) -> list[Any]:
+    _require_whole(tiff, path)
+    series = _image_series(tiff)
+    require_known_coding(series[0].keyframe, path)
+    return series
+
+
+def _image(
+    tiff: Any,
+    series: Any,
+    voxels: NDArray[Any],
+    stored_axes: str,
+    axes: str | None,
+    meaning: Meaning,
+) -> tuple[Image, str]:
+    """With the values as they are stored. Also a letter for each axis of `voxels`."""
+    page, path = series.keyframe, meaning.path
+    sizes, orientation = _voxel_sizes(tiff, page), int(page.tags.valueof(_ORIENTATION_TAG, 1))
+    has_alpha = any(page.extrasamples)
+    is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
+    from_bare_array = tiff.is_shaped and '"axes"' not in page.description
     notes = list(meaning.notes)
     if orientation != 1:
         notes.append("Its orientation tag asks viewers to turn it; pixels are used as stored.")
@@ -98,7 +147,7 @@ def read(path: Path, axes: str | None, *, as_labels: bool, alone: bool = False) 
         has_alpha="S" in named and has_alpha and not is_composite,
         header=_Layout("".join(axis for axis in named if axis in "ZYX"), orientation),
     )
-    return meaning.applied_to(image, has_samples="S" in named)
+    return image, named
 
 
 def _require_whole(tiff: Any, path: Path) -> None:
@@ -145,16 +194,21 @@ def _read_voxels(tiff: Any, series: list[Any], path: Path) -> tuple[NDArray[Any]
         require_room(path, (len(pages), *first.keyframe.shape), first.dtype.itemsize)
         return np.stack([page.asarray() for page in pages]), "I" + first.keyframe.axes, pages
 
+    _require_planes(tiff, first, path)
+    require_room(path, first.shape, first.dtype.itemsize)
+    return first.asarray(), first.axes.upper(), first.pages
+
+
+def _require_planes(tiff: Any, first: Any, path: Path) -> None:
     if len(first.keyframe.dataoffsets) < math.prod(first.keyframe.chunked):
         raise truncated(path, f"it claims {first.shape} voxels, more than its strips hold")
     plain = first.keyframe.compression == tifffile.COMPRESSION.NONE and not tiff.is_ome
     capacity = tiff.filehandle.size * 8 if plain else None  # Eight 1-bit pixels to the byte.
-    require_room(path, first.shape, first.dtype.itemsize, at_most=capacity)
+    require_held(path, first.shape, first.dtype.itemsize, capacity)
     planes = math.prod(first.shape) // (first.keyframe.imagelength * first.keyframe.imagewidth)
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     if planes < promised or (tiff.is_ome and any(page is None for page in first.pages)):
         raise truncated(path, "planes that its header lists are missing")
-    return first.asarray(), first.axes.upper(), first.pages
 
 
 def _by_own_palettes(voxels: NDArray[Any], pages: Any, tiff: Any) -> NDArray[Any] | None:

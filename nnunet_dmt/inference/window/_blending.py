@@ -66,7 +66,7 @@ class Blender:
         axis, length = 2 + in_patch, along.in_patch.stop - along.in_patch.start
         if length < patch[in_patch]:
             part = arrays.cut(part, axis, along.in_patch.start, along.in_patch.stop)
-        if len(along.in_image) == 1:
+        if along.is_one_tile:
             return part, None
         part = arrays.multiply(part, self._weights_of(number, tile[number]))
         if (earlier := self._carried.get(tile[number + 1 :])) is not None:

@@ -48,7 +48,7 @@ class Dealer:
 
     def pass_of(self, tile: Tile, number: int) -> tuple[int, Mirror]:
         """The fold and the mirror. No tile gets one pair twice."""
-        mirrors = self._window.mirrors
+        mirrors, tile = self._window.mirrors, tuple(np.add(tile, self._window.first).tolist())
         # The slices of a 2D model do not overlap, so other passes would make them flicker.
         tile = tile if len(self._window.patch) == 3 else (0, *tile[1:])
         parity = sum(place % 2 << axis for axis, place in enumerate(reversed(tile)))

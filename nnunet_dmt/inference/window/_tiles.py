@@ -6,15 +6,17 @@ and the final division. Tiles come in order of z: once a row of them is done, th
 next row are final, and can be handed on and forgotten.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import Floats
+from nnunet_dmt._support.types import Box, Floats
 from nnunet_dmt.inference.backends import OverflowedError
 
 Value = TypeVar("Value", bound=np.generic)
@@ -36,13 +38,24 @@ class _Axis:
         length = min(size, patch)
         self.in_patch = slice(margin, margin + length)
         self.in_image = [slice(at, at + length) for at in tile_origins(size, patch, step)]
-        starts = [*(span.start for span in self.in_image), size]
-        self.finished = list(itertools.starmap(slice, itertools.pairwise(starts)))
+        self.is_one_tile = len(self.in_image) == 1
         bell = np.exp(-0.5 * ((np.arange(patch) - patch // 2) / (patch / 8)) ** 2)[self.in_patch]
         total = np.zeros(size)
         for span in self.in_image:
             total[span] += bell
         self.weights = [(bell / total[span]).astype(np.float32) for span in self.in_image]
+
+    @cached_property
+    def finished(self) -> list[slice]:
+        starts = [*(span.start for span in self.in_image), self.in_image[-1].stop]
+        return list(itertools.starmap(slice, itertools.pairwise(starts)))
+
+    def part(self, tiles: slice) -> "_Axis":
+        part, start = copy.copy(self), self.in_image[tiles][0].start
+        part.in_image = [slice(s.start - start, s.stop - start) for s in self.in_image[tiles]]
+        part.weights = self.weights[tiles]
+        vars(part).pop("finished", None)
+        return part
 
 
 class SlidingWindow:
@@ -56,6 +69,20 @@ class SlidingWindow:
         self.axes = [_Axis(*axis) for axis in zip(shape, (1, *patch)[-3:], steps, strict=True)]
         choices = itertools.product(*(((), (2 + axis,)) for axis in mirror_axes))
         self.mirrors: list[Mirror] = [sum(choice, ()) for choice in choices]
+        self.first: Tile = (0, 0, 0)  # Of a part, its first tile's number in the whole.
+
+    def part(self, tiles: Box) -> "SlidingWindow":
+        """Some of the tiles, over their `extent`. The logits of all parts add up to the whole's."""
+        part = copy.copy(self)
+        part.axes = [axis.part(own) for axis, own in zip(self.axes, tiles, strict=True)]
+        part.first = tuple(own.start for own in tiles)
+        return part
+
+    def extent(self, tiles: Box) -> Box:
+        first, last = (
+            self.in_image(t) for t in zip(*((s.start, s.stop - 1) for s in tiles), strict=True)
+        )
+        return tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
 
     @property
     def passes(self) -> int:

@@ -1,0 +1,162 @@
+"""Wherever the borders of blocks fall, the result is that of one piece."""
+
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pytest
+import yaozarrs
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+from dmt_export import export_bundle
+from drawn_cells import likelihood_of, voronoi
+from grey_models import EVEN, PER_LOGIT, fading_membranes, fading_vessels, write_grey_model
+from in_blocks import both_ways
+from nnunet_dmt import Predictor
+from nnunet_dmt.cases import read_image
+from nnunet_dmt.decoding import Decoding
+from nnunet_dmt.inference import DecodingPlan
+from nnunet_dmt.metrics import betti_with_and_without_specks, score_cells
+from nnunet_dmt.reports import CellSums, cell_table
+from pretended_gpu import as_on_a_gpu
+from reviewed_cases import broken_vessels
+from tiny_models import blobs, tiny_bundle
+
+
+@pytest.fixture(scope="module")
+def plain(grey_bundle):
+    return Predictor(grey_bundle, threads=1, reconnect=False)
+
+
+def agreement(one, other, name=None):
+    return (one.voxels(name) == other.voxels(name)).mean()
+
+
+@settings(max_examples=12, phases=[Phase.generate])
+@given(
+    shape=st.tuples(*[st.integers(1, 21)] * 3),
+    side=st.integers(8, 12),
+    share=st.sampled_from([0.1, 0.3, 0.6, 0.8]),
+    connectivity=st.sampled_from(["full", "face"]),
+    seed=st.integers(0, 99),
+)
+def test_betti_numbers_are_exact(plain, tmp_path_factory, shape, side, share, connectivity, seed):
+    mask = np.random.default_rng(seed).random(shape) < share
+    image, folder = np.where(mask, 90, 10).astype(np.uint8), tmp_path_factory.getbasetemp()
+    _, parts = both_ways(plain, image, folder, side, connectivity=connectivity, suspects=False)
+    np.testing.assert_array_equal(parts.voxels(), mask)
+    counts = parts.record["classes"]["vessel"]
+    expected = betti_with_and_without_specks(mask, 10, connectivity)
+    assert (*counts["betti"], *counts["betti_without_specks"]) == sum(expected, ())
+
+
+MODELS = {
+    "masked": {"plan": {"use_mask_for_norm": [True]}, "spacing": (4.0, 1.0, 1.0)},
+    "two channels": {"normalization": ["RescaleTo01Normalization", "CTNormalization"]},
+    "turned": {"reader": "NibabelIOWithReorient", "transpose": (1, 2, 0), "folds": (0, 1)},
+    "slice by slice": {"configuration": "2d", "labels": {"background": 0, "a": 1, "b": 2}},
+    "cascade": {"configuration": "3d_cascade_fullres"},
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_labels_are_those_of_the_whole_volume(tmp_path, kind):
+    bundle = tiny_bundle(tmp_path, mirror_axes=(0,), **MODELS[kind])
+    image = np.pad(blobs((22, 41, 37)), ((2, 0), (0, 3), (5, 1)))
+    image[8:14, 10:30, 10:20] = image[:5, :9] = 0
+    voxels = np.stack([image, image[::-1]]) if kind == "two channels" else image
+    affine = np.diag([-0.8, 1.3, 3.0 if kind == "masked" else 1.1, 1])[:, [1, 0, 2, 3]]
+    nibabel.save(nibabel.Nifti1Image(voxels.T, affine), source := tmp_path / "a.nii.gz")
+    whole, parts = both_ways(Predictor(bundle, threads=1), source, tmp_path, 16, suspects=False)
+    assert 0.02 < (whole.voxels() > 0).mean() < 0.98
+    assert agreement(whole, parts) >= 0.9999
+    assert parts.record["intensities"] == whole.record["intensities"]
+    yaozarrs.validate_zarr_store(str(parts.folder / "a.ome.zarr"))
+
+
+@pytest.mark.parametrize("make", [Predictor, as_on_a_gpu])
+def test_fast_prediction_deals_the_same_passes(volume_bundle, tmp_path, make):
+    predictor = make(volume_bundle, fast=True, precision="full")
+    whole, parts = both_ways(
+        predictor, blobs((30, 41, 37)), tmp_path, 21, (1000,) * 3, suspects=False
+    )
+    assert agreement(whole, parts) >= 0.9999
+
+
+def listed(outcome, key="edits"):
+    return {own["id"]: own["kind"] for own in outcome.record[key] if own["kind"] == "bridge"}
+
+
+@settings(max_examples=6, phases=[Phase.generate])
+@given(
+    seed=st.integers(0, 99),
+    side=st.integers(24, 60),
+    decoding=st.sampled_from(
+        [
+            None,
+            Decoding(method="tubes"),
+            Decoding(method="tubes", least_chance=0.2, threshold=0.35),
+            Decoding(method="filter", threshold=0.6),
+        ]
+    ),
+)
+def test_reconnecting_and_tracing_give_one_graph(
+    grey_bundle, tmp_path_factory, seed, side, decoding
+):
+    predictor = Predictor(grey_bundle, threads=1)
+    predictor.pipeline = replace(predictor.pipeline, plan=DecodingPlan({"vessel": decoding}))
+    image, folder = fading_vessels(seed, (20, 60, 150))[0], tmp_path_factory.getbasetemp()
+    whole, parts = both_ways(predictor, image, folder, side, centrelines=True)
+    assert agreement(whole, parts, "unedited/a.ome.zarr") >= 0.9999
+    assert agreement(whole, parts) >= 0.9995
+    ours, theirs = (own.record["classes"]["vessel"] for own in (parts, whole))
+    assert ours["betti"][0] == theirs["betti"][0] < theirs["unedited_betti"][0]
+    assert ours["betti"] == list(betti_with_and_without_specks(parts.voxels(), 0)[0])
+    assert len(listed(parts)) == pytest.approx(len(listed(whole)), rel=0.1)
+    ours, theirs = (own.record["centrelines"]["vessel"] for own in (parts, whole))
+    assert ours["components"] == theirs["components"]
+    assert ours["length"] == pytest.approx(theirs["length"], rel=0.01)
+    assert len(parts.rows("branches.csv")) == ours["branches"]
+    assert parts.record["signs"]["vessel"] == pytest.approx(whole.record["signs"]["vessel"], 1e-3)
+
+
+def test_a_thin_vessel_through_many_blocks_is_no_speck_in_any(grey, tmp_path):
+    image = np.full((12, 40, 300), 5, np.uint8)
+    image[2:10, 2:10], image[6, 25], image[6, 35, 100:120] = 100, 100, 100
+    whole, parts = both_ways(grey, image, tmp_path, 16)
+    assert agreement(whole, parts) == 1
+    assert parts.voxels()[6, 25].all() and not parts.voxels()[6, 35].any()
+
+
+def test_suspects_are_found_across_borders(plain, tmp_path):
+    whole, parts = both_ways(plain, broken_vessels(), tmp_path, 31, pictures=True)
+    ids = [[own["id"] for own in each.record["suspects"]] for each in (whole, parts)]
+    assert len(ids[0]) > 2 and set(ids[0]) == set(ids[1])
+    assert "data:image" in (parts.folder / "report.html").read_text("utf-8")
+
+
+def test_a_plane_of_sheets_is_closed_as_in_one_piece(tmp_path):
+    trained = write_grey_model(tmp_path / "trained", "2d", spacing=(0.5, 0.5))
+    predictor = Predictor(export_bundle(trained, tmp_path / "bundle").path, reconnect=True)
+    whole, parts = both_ways(predictor, fading_membranes(0, 200)[0][0], tmp_path, 70, pictures=True)
+    assert "wall" in {edit["kind"] for edit in parts.record["edits"]}
+    assert agreement(whole, parts) >= 0.9995
+    assert parts.record["classes"]["vessel"]["betti"] == whole.record["classes"]["vessel"]["betti"]
+
+
+@pytest.mark.parametrize("thick", [1, 10])
+def test_cells_are_those_of_the_whole_volume(tmp_path, thick):
+    ids = voronoi((60 // thick + 4, 70, 150), 25, spacing=(thick, 1, 1))
+    likelihood = likelihood_of(ids, axes=(1, 2) if thick > 1 else None)
+    image = EVEN + PER_LOGIT * special.logit(likelihood)
+    trained = write_grey_model(tmp_path / "trained", spacing=(0.5 * thick, 0.5, 0.5))
+    predictor = Predictor(export_bundle(trained, tmp_path / "bundle").path, cells=True)
+    whole, parts = both_ways(predictor, image, tmp_path, 50, (500 * thick, 500, 500), pictures=True)
+    ours, theirs = (own.voxels("cells/a.ome.zarr") for own in (parts, whole))
+    assert parts.record["cells"]["count"] == whole.record["cells"]["count"] >= 20
+    assert score_cells(ours, theirs).voi < 0.01
+    grid = read_image(parts.folder / "cells/a.ome.zarr")
+    table = (parts.folder / "cells/a.csv").read_bytes().decode()
+    assert table == cell_table([CellSums.of(ours, grid)], grid)
