@@ -28,7 +28,7 @@ def predicted(predictor, source, folder, side=None, **options):
     options = {"pictures": False, "workers": 0} | options
     (record,) = predict_folder(predictor, source, folder, block_size=side, **options).cases
     assert record["status"] != "failed", record["reasons"]
-    assert ("blocks" in " ".join(record["warnings"])) == bool(side)
+    assert (" block" in " ".join(record["warnings"])) == bool(side)
     return Outcome(Path(folder), record)
 
 

@@ -37,13 +37,16 @@ class BlockCases:
         if how.side and self._objection:
             raise DMTError(f"--block-size is given. {self._objection}")
 
-    def take(self, case: Case, is_sure: bool) -> bool:
-        """If it can be read in parts."""
-        if self._objection or not (is_sure or is_container(case.files[0])):
+    def take(self, case: Case, is_sure: bool, reasons: list[str]) -> bool:
+        """If it can be read in parts. What else is in the way is added to its `reasons`."""
+        if not (is_sure or is_container(case.files[0])):
             return False
         with suppress(DMTError):  # It is then told of with all else that goes wrong.
             if open_case(case, self._request.options) is None:
                 return False
+        if self._objection:
+            reasons.append(self._objection)
+            return False
         self.cases.append(case)
         return True
 

@@ -54,8 +54,7 @@ class ClaimedCase:
 
 
 class CaseQueue:
-    """`divert` is given each case that is too large, and whether that is sure, and tells whether it
-    takes it over.
+    """`divert` may take over a case that is too large, as `BlockCases.take` does.
 
     The cases of a queue that `resumes` keep their work when a run dies, so deaths do not count.
     """
@@ -65,7 +64,7 @@ class CaseQueue:
         request: OutputRequest,
         ledger: Ledger,
         cases: Sequence[Case],
-        divert: Callable[[Case, bool], bool] = lambda *_: False,
+        divert: Callable[[Case, bool, list[str]], bool] = lambda *_: False,
         *,
         resumes: bool = False,
     ) -> None:
@@ -169,7 +168,7 @@ class CaseQueue:
                     is_sure = (
                         claimed.trouble is InBlocksError or claimed.waiting.attempts >= ATTEMPTS
                     )
-                    if self._divert(claimed.waiting.case, is_sure):
+                    if self._divert(claimed.waiting.case, is_sure, claimed.record.reasons):
                         return None
                 if claimed.trouble and claimed.waiting.attempts < ATTEMPTS:
                     claimed.waiting.inputs = None

@@ -21,7 +21,7 @@ from nnunet_dmt._support.types import Box, Integers
 from nnunet_dmt.images import corner_of, shape_of, shifted
 
 MARGIN = 40  # In finest steps. Gaps of up to about twice this are seen whole.
-_CHUNK_SIDE, _PLANE_CHUNK_SIDE = 64, 512
+_CHUNK_SIDE, _PLANE_CHUNK_SIDE = 96, 1024
 
 
 @dataclass(frozen=True)

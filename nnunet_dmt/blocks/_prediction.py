@@ -60,7 +60,7 @@ def objection_to_blocks(request: OutputRequest, plan: DecodingPlan) -> str | Non
         "--postprocess": bool(plan.postprocessing),
     }
     options = " or ".join(option for option, is_asked in asked.items() if is_asked)
-    return f"Blocks cannot serve {options}, so leave that out." if options else None
+    return f"Blocks cannot serve {options}; leave that out to predict in them." if options else None
 
 
 def predict_in_blocks(

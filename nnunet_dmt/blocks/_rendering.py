@@ -57,6 +57,7 @@ from nnunet_dmt.reports import (
     cell_table,
     close_ups,
     component_pictures,
+    counted,
     markups,
 )
 
@@ -189,7 +190,7 @@ class BlockRendering:
         measured = checks.measured_by(count, self._image, intensities, has_edits=has_edits)
         warnings = [*job.case.notes, *self._image.notes, *result_warnings(self._outline)]
         warnings.append(
-            f"It was predicted in {len(store.blocks):,} blocks, and written as OME-Zarr."
+            f"It was predicted in {counted(len(store.blocks), 'blocks')}, and written as OME-Zarr."
         )
         output = self.request.outputs(job.case)["labels"]
         record = PredictedCase(

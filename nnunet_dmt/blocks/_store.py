@@ -1,7 +1,7 @@
 """A case's result in blocks, from which a `CaseResult` can be had for any box.
 
 <origin>/blocks.json             the sides of the blocks
-         network/labels          Zarr, in the box, with a shard for each block
+         network/labels          Zarr, in the box
                  margins-N       for the Nth class, the bits of its float16 log-odds
                  summary, outline
          decoded-<digest>/edits-N/   the edits of the Nth class, by block
@@ -97,8 +97,7 @@ class Store:
 
     def create(self, path: Path, dtype: DTypeLike, fill_value: int = 0) -> None:
         if not (path / "zarr.json").exists():
-            blocks, options = self.blocks, {"shards": self.blocks.sides, "fill_value": fill_value}
-            new_array(path, blocks.shape, dtype, blocks.chunk, **options)
+            new_array(path, self.blocks.shape, dtype, self.blocks.chunk, fill_value=fill_value)
 
     def read(self, path: Path, box: Box) -> NDArray[Any]:
         try:

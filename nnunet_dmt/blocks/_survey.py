@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Box
-from nnunet_dmt.blocks._layout import Blocks
+from nnunet_dmt.blocks._layout import Blocks, points_of
 from nnunet_dmt.blocks._source import Source
 from nnunet_dmt.blocks._stitching import Mask, Patch, stitched
 from nnunet_dmt.blocks._store import Store
@@ -150,10 +150,12 @@ def sampled(voxels: NDArray[Any], core: Box, blocks: Blocks) -> NDArray[Any]:
 def pooled(labels: NDArray[Any], core: Box, blocks: Blocks) -> NDArray[Any]:
     """As `sampled`, but with the highest around each sample, so that nothing thin is lost."""
     stride = stride_of(blocks.shape)
-    for axis, side in enumerate(core):
-        starts = np.arange(-side.start % stride, labels.shape[axis], stride)
-        labels = np.maximum.reduceat(labels, starts * (np.arange(len(starts)) > 0), axis)
-    return labels
+    highest = np.zeros(sampled(labels, core, blocks).shape, labels.dtype)
+    if highest.size:
+        voxels = np.flatnonzero(labels)
+        cells = (points_of(voxels, labels.shape) - np.negative(corner_of(core)) % stride) // stride
+        np.maximum.at(highest, tuple(cells.clip(0).T), labels.take(voxels))
+    return highest
 
 
 def assembled(blocks: Blocks, samples: Iterable[NDArray[Any]]) -> NDArray[Any]:

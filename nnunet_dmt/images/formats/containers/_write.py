@@ -25,7 +25,7 @@ _MICROMETRES = 1000
 def new_array(
     path: Path, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int], **options: Any
 ) -> Any:
-    """Each chunk, or shard, is a file that appears whole. One of only `fill_value` has none."""
+    """Each chunk is a file that appears whole. One of only `fill_value` has none."""
     import numcodecs
     import zarr
 
