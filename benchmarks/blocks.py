@@ -59,7 +59,7 @@ def predict(source, bundle, *options, cap=None):
 def real_case(name):
     """The first test case, or all of fibsem, as OME-Zarr; and the bundle."""
     if not (path := RUNS / f"{name}.ome.zarr").exists():
-        tests = (nnunet_folders().raw / SETS[name].folder_name / "imagesTs").glob("*.nii.gz")
+        tests = (nnunet_folders().raw / SETS[name].folder_name / "imagesTs").glob("*_0000.*")
         convert_file(DATA / "fibsem/image.nii.gz" if name == "fibsem" else min(tests), path)
     return path, stock_models.bundle_of(name, [0])
 

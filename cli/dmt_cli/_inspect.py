@@ -125,8 +125,9 @@ def _given(
 
     from nnunet_dmt.cases import read_image, read_likelihood
 
-    likelihood = read_likelihood(file, options, logits=logits)
-    image = read_image(backdrop, replace(options, channel=None)) if backdrop else likelihood
+    scan = read_image(backdrop, replace(options, channel=None)) if backdrop else None
+    likelihood = read_likelihood(file, options, logits=logits, scan=scan)
+    image = scan or likelihood
     if image.shape != likelihood.shape:
         raise DMTError(
             f"{backdrop} has shape {image.shape}, but {file} has {likelihood.shape}. Give the "

@@ -16,6 +16,7 @@ import torch
 
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.weights import unwrapped
 
 
 @dataclass(frozen=True)
@@ -98,14 +99,15 @@ class TrainedModel:
             if checkpoint["init_args"]["configuration"] != self.configuration_name:
                 raise DMTError(f"{file} is of another configuration. Leave it out with --fold.")
             try:
-                network.load_state_dict(checkpoint["network_weights"])
+                weights = unwrapped(checkpoint.pop("network_weights"), network.state_dict())
+                network.load_state_dict(weights)
             except RuntimeError as error:
                 raise DMTError(
                     f"{file} does not fit the network in the plans: {str(error)[:300]}... "
                     "Use the plans.json, dataset.json and trainer that it was trained with."
                 ) from None
             self.epochs[fold] = checkpoint.get("current_epoch")
-            del checkpoint
+            del checkpoint, weights
             yield fold, network
 
     def _build(self) -> torch.nn.Module:

@@ -1,6 +1,7 @@
 """JSON and TOML as people save them: with a byte-order mark, in UTF-16, with CRLF."""
 
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +11,8 @@ from pydantic import BaseModel, ValidationError
 from nnunet_dmt._support.errors import DMTError
 
 MAX_DOCUMENT_BYTES = 256 * 2**20
+# tomllib takes memory by the square of a dotted key's length.
+_MOST_TOML_BYTES, _MOST_DOTS_IN_A_LINE = 2**20, 100
 
 Validated = TypeVar("Validated", bound=BaseModel)
 
@@ -17,9 +20,10 @@ Validated = TypeVar("Validated", bound=BaseModel)
 def read_document(path: Path, most_bytes: int | None = None) -> dict[str, Any]:
     """The table at the top of a `.toml` file, or the object at the top of a JSON file."""
     kind = "TOML" if path.suffix.lower() == ".toml" else "JSON"
-    text = read_text(path, most_bytes=most_bytes)
+    text = read_text(path, most_bytes=_MOST_TOML_BYTES if kind == "TOML" else most_bytes)
     try:
         if kind == "TOML":
+            _require_shallow_keys(text, path)
             content = tomllib.loads(text)
         else:
             content = json.loads(text, object_pairs_hook=_without_repeats)
@@ -30,6 +34,18 @@ def read_document(path: Path, most_bytes: int | None = None) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise DMTError(f"{path} must hold a JSON object, {{...}}. Correct the file.")
     return content
+
+
+def _require_shallow_keys(text: str, path: Path) -> None:
+    for number, line in enumerate(text.split("\n"), 1):
+        if (
+            not line.lstrip().startswith("#")
+            and len(re.findall(r"\.+", line)) > _MOST_DOTS_IN_A_LINE
+        ):
+            raise DMTError(
+                f"{path}, line {number}, has over {_MOST_DOTS_IN_A_LINE} dots, as in a key that is "
+                "nested too deep. Shorten the line."
+            )
 
 
 def validate(model: type[Validated], content: object, source: object) -> Validated:

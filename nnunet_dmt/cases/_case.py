@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from nnunet_dmt._support.errors import DMTError
-from nnunet_dmt.images.formats import ENDINGS, OUTPUT_FORMATS, data_file, ending_of, stem_of
+from nnunet_dmt.images.formats import (
+    ENDINGS,
+    OUTPUT_FORMATS,
+    data_file,
+    ending_of,
+    files_of_image,
+    stem_of,
+)
 
 
 @dataclass(frozen=True)
@@ -100,11 +107,13 @@ class Case:
 
     @property
     def inputs(self) -> tuple[Path, ...]:
-        """Every file that reading depends on: sidecars and detached voxel data too."""
+        """Every file that reading depends on: sidecars and voxels in other files too."""
         if self.parts:
             return tuple(file for part in self.parts for file in part.inputs)
         headers = (f for f in self.files if ending_of(f) in (".mhd", ".nhdr") and f.is_file())
-        extras = (self.sidecar, *map(data_file, headers))
+        extras: tuple[Path | None, ...] = (self.sidecar, *map(data_file, headers))
+        if self.kind == "channels":
+            extras += tuple(own for f in self.files for own in files_of_image(f) if own != f)
         return (*self.files, *(path for path in extras if path and path.is_file()))
 
 

@@ -1,5 +1,8 @@
 """Which files of a folder make which cases, and why the others make none."""
 
+import os
+import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -144,17 +147,31 @@ def _sort_files(tree: Tree, options: ReadOptions, wanted: "Wanted", *, is_inbox:
             cases.append(_unreadable(root, place, f"{refused[0].trouble}{more}"))
         skip([f for f in unknown if not f.trouble], f"Its format is none of {READABLE}.")
 
+    for folder, files in () if options.stack else list(plain.items()):
+        spread, plain[folder] = _images_in_many_files(files, folder.relative_to(root).parts)
+        cases += spread
+    plain = {folder: files for folder, files in plain.items() if files}
+
     top, dicom_folders = plain.pop(root, []), {file.path.parent for file in dicom}
+
+    def stack(name: str, files: list[File]) -> None:
+        slices, strays = _without_strays(files)
+        cases.append(Case(name, _paths(slices), "slices"))
+        if options.stack or top:
+            skip(strays, "Its name is unlike those of the slices beside it.")
+        else:
+            cases.extend(Case(f"{name}_{stem_of(path)}", (path,)) for path in _paths(strays))
+
     if options.stack and top:
-        cases.append(Case(root.resolve().name, _paths(top), "slices"))
+        stack(root.resolve().name, top)
     else:
         cases += [Case(stem_of(file.path), (file.path,)) for file in top]
     for folder, files in plain.items():
         name = "_".join(folder.relative_to(root).parts)
         # Beside image files, subfolders mostly hold masks, previews or results.
         beside_its_like = top and (files[0].format != "tiff" or top[0].is_plane)
-        if options.stack or (not beside_its_like and _are_slices(files)):
-            cases.append(Case(name, _paths(files), "slices"))
+        if options.stack or (not beside_its_like and _are_slices(_without_strays(files)[0])):
+            stack(name, files)
         elif top:
             skip(files, f"{root} has images of its own. To read this folder, give it as the input.")
         elif folder in dicom_folders:
@@ -194,6 +211,37 @@ def _unreadable(root: Path, path: Path, fault: str) -> Case:
 
 def _paths(files: list[File]) -> tuple[Path, ...]:
     return tuple(file.path for file in files)
+
+
+def _images_in_many_files(
+    files: list[File], place: tuple[str, ...]
+) -> tuple[list[Case], list[File]]:
+    """The OME-TIFFs that lie in several files, each read through its first; and the other files."""
+    firsts, taken = [], set[Path]()
+    for file in files:
+        if file.path not in taken and file.files_of_image:
+            firsts.append(file)
+            taken.update(file.files_of_image)
+    others = [file for file in files if file.path not in taken]
+
+    def name(first: File) -> str:
+        if place and len(firsts) == 1 and not others:
+            return "_".join(place)
+        stems = [stem_of(path) for path in first.files_of_image]
+        shared = os.path.commonprefix(stems)  # noqa: RUF071
+        own = re.sub(r"[-_. ]+[a-zA-Z]?\d*$", "", shared) or stem_of(first.path)
+        return "_".join((*place, own))
+
+    return [Case(name(first), (first.path,)) for first in firsts], others
+
+
+def _without_strays(files: list[File]) -> tuple[list[File], list[File]]:
+    """Numbered planes that far outnumber the rest, and the rest, such as a projection."""
+    ((pattern, count),) = Counter(file.pattern for file in files).most_common(1)
+    slices = [file for file in files if file.pattern == pattern]
+    if count <= 2 * (len(files) - count) or not slices[0].is_plane:
+        return files, []
+    return slices, [file for file in files if file.pattern != pattern]
 
 
 def _are_slices(files: list[File]) -> bool:

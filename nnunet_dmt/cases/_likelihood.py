@@ -1,6 +1,7 @@
 """A likelihood map, from an image file or from NumPy's formats."""
 
 import zipfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,24 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.memory import available_memory, format_bytes
 from nnunet_dmt._support.odds import sigmoid
 from nnunet_dmt.cases._read import read_image
-from nnunet_dmt.images import Image, ReadOptions
+from nnunet_dmt.images import Image, ReadOptions, turn_to_ras
 
 _KEYS = ("probabilities", "likelihood", "logits")
+_REORIENTED = (b"WithReorient", b"reoriented_affine", b"original_orientation")
+_SEARCHED_BYTES = 2**22
 
 
-def read_likelihood(path: Path, options: ReadOptions, *, logits: bool = False) -> Image:
-    """One channel of values in [0, 1]. Unsigned 8 and 16 bits are taken to span that range."""
+def read_likelihood(
+    path: Path, options: ReadOptions, *, logits: bool = False, scan: Image | None = None
+) -> Image:
+    """One channel of values in [0, 1]. Unsigned 8 and 16 bits are taken to span that range.
+
+    Probabilities that nnU-Net left in RAS are turned back to the axes of their `scan`.
+    """
     if path.suffix.lower() in (".npy", ".npz"):
         image, named_logits = _from_numpy(path, options)
         logits |= named_logits
+        image = _turned_back(image, scan) if _is_left_in_ras(path) else image
     else:
         image = read_image(path, options)
     if len(image.array) != 1:
@@ -38,6 +47,26 @@ def read_likelihood(path: Path, options: ReadOptions, *, logits: bool = False) -
             "For logits add --logits; for an image to segment, give a bundle with -m."
         )
     return replace(image, array=values)
+
+
+def _is_left_in_ras(path: Path) -> bool:
+    """nnU-Net names its reader in the files beside it. A pickle is only searched, never loaded."""
+    for file in (path.with_suffix(".pkl"), path.with_name("plans.json")):
+        with suppress(OSError), file.open("rb") as opened:
+            start = opened.read(_SEARCHED_BYTES)
+            return any(sign in start for sign in _REORIENTED)
+    return False
+
+
+def _turned_back(image: Image, scan: Image | None) -> Image:
+    if scan is None:
+        return image.noting(
+            "nnU-Net left it in RAS orientation, which may not be its scan's. Give that with "
+            "--image to turn it back."
+        )
+    flips, order = turn_to_ras(scan)
+    array = image.array.transpose(0, *(1 + np.argsort(order)))
+    return replace(image, array=np.flip(array, [1 + axis for axis in flips]))
 
 
 def _from_numpy(path: Path, options: ReadOptions) -> tuple[Image, bool]:

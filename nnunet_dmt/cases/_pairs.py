@@ -83,7 +83,11 @@ def find_pairs(
     if all([case.path for case in side.cases] == [side.root] for side in (images, labels)):
         return Matches([(group_channels(images.cases, 1)[0], labels.cases[0])], [], [])
 
-    matches = _match_with_channels(images, Side(labels.root, require_distinct(labels.cases)), rules)
+    labels = Side(labels.root, require_distinct(labels.cases))
+    matches = _match_with_channels(images, labels, rules)
+    if not matches.is_complete:
+        others = _match_in_sets(images, labels, rules), _match_swapped(images, labels, rules)
+        matches = max([matches, *filter(None, others)], key=lambda own: len(own.pairs))
     if not matches.pairs or not (skip_unpaired or matches.is_complete):
         raise DMTError(" ".join([_unpaired(images, labels, matches, rules), *notes]))
     return matches._replace(notes=[*notes, *matches.notes])
@@ -141,6 +145,39 @@ def _with_suffix(labels: Side, suffix: str) -> Side:
         return replace(label, name=label.name[: -len(suffix)].rstrip("-_. "))
 
     return Side(labels.root, list(map(renamed, kept)))
+
+
+def _match_in_sets(images: Side, labels: Side, rules: PairingRules) -> Matches | None:
+    """Folders such as training and test each alone, since they need not be laid out alike."""
+    sets = {side.folders_of(case)[:1] for side in (images, labels) for case in side.cases}
+    if len(sets) < 2 or not all(own and name_key(own[0]) in _WORDS_OF_SETS for own in sets):
+        return None
+
+    def part(side: Side, name: str) -> Side:
+        own = [case for case in side.cases if side.folders_of(case)[0] == name]
+        return Side(side.root / name, [replace(c, name=c.name[len(name) + 1 :]) for c in own])
+
+    whole = Matches([], [], [], [])
+    for (name,) in sorted(sets):
+        own = part(images, name), part(labels, name)
+        is_one_sided = not all(side.cases for side in own)
+        found = (
+            Matches([], own[0].cases, own[1].cases)
+            if is_one_sided
+            else _match_with_channels(*own, rules)
+        )
+        whole.pairs.extend((replace(i, name=f"{name}_{i.name}"), c) for i, c in found.pairs)
+        whole.lone_images.extend(found.lone_images)
+        whole.lone_labels.extend(found.lone_labels)
+        whole = whole._replace(notes=[*whole.notes, *found.notes])
+    return whole
+
+
+def _match_swapped(predictions: Side, labels: Side, rules: PairingRules) -> Matches | None:
+    """Between two sets of masks, either may have a folder for each case."""
+    claims = {} if rules.are_scans else claims_by_folder(labels, predictions)
+    chosen = {own[0]: label for label, own in claims.items() if len(own) == 1}
+    return _matches(predictions.cases, labels.cases, chosen) if chosen else None
 
 
 def _match_with_channels(images: Side, labels: Side, rules: PairingRules) -> Matches:

@@ -14,13 +14,14 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, NamedTuple
 
-import pydicom
+import numpy as np
 from pydicom import uid
 from pydicom.multival import MultiValue
 
+from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.cases._case import Skipped, digest_of_text
 from nnunet_dmt.images.formats import listing, stem_of
-from nnunet_dmt.images.formats.dicom import SEGMENTATIONS, without_warnings
+from nnunet_dmt.images.formats.dicom import SEGMENTATIONS, read_dicom, without_warnings
 
 _TAGS = ["SOPClassUID", "SOPInstanceUID", "SeriesInstanceUID", "SeriesNumber", "ImageType", "Rows"]
 _TAGS += [
@@ -33,6 +34,7 @@ _TAGS += [
 _IMAGE_CLASS = re.compile(r"Image|\bVolume Storage|Parametric Map|^Segmentation Storage")
 _SCREEN_TYPE = re.compile(r"SCREEN|DOSE|\bPROT\b|REPORT")
 _TAG_DIGITS, _INSTANCE_DIGITS = 10, 12
+_STEP_TOLERANCE = 0.1
 
 Role = Literal["scan", "scout", "capture", "screenshot", "drawn", "dose", "no image", "damaged"]
 Wanted = Literal["anything", "planes", "volumes", "labels"]
@@ -62,6 +64,8 @@ class Header(NamedTuple):
     position: tuple[float, ...] = ()
     is_slice: bool = False  # Radiographs, photographs and multi-frame volumes stand alone.
     trouble: str | None = None
+    patient: str = ""  # A hash.
+    is_rejoined: bool = False
 
 
 class Series(NamedTuple):
@@ -83,6 +87,8 @@ def read_header(path: Path) -> Header:
     with path.open("rb") as file, without_warnings():
         try:
             return _header(path, file)
+        except DMTError as error:
+            return Header("damaged", path.parent, trouble=str(error))
         except Exception as error:  # pydicom tells of a file that is cut short with OSError too.
             if isinstance(error, OSError) and error.errno:
                 raise
@@ -90,7 +96,7 @@ def read_header(path: Path) -> Header:
 
 
 def _header(path: Path, file: BinaryIO) -> Header:
-    header = pydicom.dcmread(file, stop_before_pixels=True, force=True, specific_tags=_TAGS)
+    header = read_dicom(path, file, stop_before_pixels=True, specific_tags=_TAGS)
     kind = uid.UID(
         header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID") or ""
     )
@@ -108,6 +114,7 @@ def _header(path: Path, file: BinaryIO) -> Header:
         next(iter(_numbers(header, "InstanceNumber")), None),
         position,
         bool(position) and (header.get("NumberOfFrames") or 1) == 1,
+        patient=digest_of_text(str(header.get("PatientID"))),
     )
 
 
@@ -167,6 +174,7 @@ def find_series(
             others[header.folder, _REASONS[header.role]].append(path)
         else:
             scans[path] = header
+    scans |= _rejoined(scans)
     groups, copies = _group(scans)
     for path in copies:
         others[path.parent, "It is a second copy of an image that was read."].append(path)
@@ -188,6 +196,45 @@ def _roles_passed_over(headers: Mapping[Path, Header], wanted: Wanted) -> set[Ro
     if wanted == "volumes" or any(header.position for header in scans):
         roles.add("capture")
     return roles
+
+
+def _rejoined(scans: Group) -> Group:
+    """The slices to which an anonymiser gave a study or a series each, with UIDs that they share.
+
+    They lie in one folder, along one line. Unless both the series and the patient tell that they
+    belong together, their steps must be even too.
+    """
+    slices = {path: header for path, header in scans.items() if header.is_slice}
+    sizes = Counter((header.study, header.series) for header in slices.values())
+    alone = {path: own for path, own in slices.items() if sizes[own.study, own.series] == 1}
+    rejoined: Group = {}
+    for shared in (("series", "patient"), ("series",), ("patient",)):
+        candidates: dict[tuple[Path, str], Group] = defaultdict(dict)
+        for path, header in alone.items():
+            if path not in rejoined:
+                key = "".join(getattr(header, field) for field in shared)
+                candidates[header.folder, key][path] = header
+        for (folder, key), group in candidates.items():
+            if _lie_in_line([own.position for own in group.values()], evenly=len(shared) == 1):
+                for path, own in group.items():
+                    series = own.series if "series" in shared else digest_of_text(folder.name)
+                    study = digest_of_text(key)
+                    rejoined[path] = own._replace(study=study, series=series, is_rejoined=True)
+    return rejoined
+
+
+def _lie_in_line(positions: list[tuple[float, ...]], *, evenly: bool) -> bool:
+    if len(positions) < 2 + evenly or set(map(len, positions)) != {3}:
+        return False
+    points = np.array(positions)
+    if not np.isfinite(points).all():
+        return False
+    steps = np.diff(points[points[:, np.ptp(points, axis=0).argmax()].argsort()], axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    if lengths.min() == 0:
+        return False
+    alike = steps / (lengths.mean() if evenly else lengths[:, None])
+    return bool(np.ptp(alike, axis=0).max() < _STEP_TOLERANCE)
 
 
 def _group(scans: Group) -> tuple[list[Group], list[Path]]:
@@ -256,6 +303,9 @@ def _named(root: Path, groups: list[Group], is_inbox: bool) -> list[Series]:
         found.append(Series(name, tuple(group), series_identity(path, header), own))
         if len(spread := sorted({member.folder for member in group.values()})) > 1:
             note = f"Its slices come from several folders: {listing(list(map(str, spread)))}."
+            found[-1] = found[-1]._replace(notes=(note,))
+        elif header.is_rejoined:
+            note = "Its slices have a study or a series each, and were joined by their positions."
             found[-1] = found[-1]._replace(notes=(note,))
 
     # Patients who share even their series' UID.

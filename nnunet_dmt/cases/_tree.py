@@ -20,6 +20,7 @@ from nnunet_dmt.images import Format
 from nnunet_dmt.images.formats import (
     data_file,
     ending_of,
+    files_of_image,
     format_of,
     is_clutter,
     is_container,
@@ -83,6 +84,10 @@ class File:
         with suppress(OSError):  # Reading the case will say so.
             return data_file(self.path) if ending_of(self.path) in (".mhd", ".nhdr") else None
         return None
+
+    @cached_property
+    def files_of_image(self) -> tuple[Path, ...]:
+        return files_of_image(self.path)
 
     @cached_property
     def dicom(self) -> "Header":

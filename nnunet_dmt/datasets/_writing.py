@@ -37,6 +37,8 @@ def write_part(
     grid = replace(image, header=None, format=None, affine=None if image.is_plane else image.affine)
     if storage.median_spacing and not image.spacing_known:
         grid = _with_spacing(grid, storage.median_spacing)
+    if not (grid.is_plane or is_test) and grid.shape.count(1) == 1:
+        grid = _as_thick_slice(grid)
 
     voxels = np.broadcast_to(image.array, (storage.channels, *image.shape))
     for index, channel in enumerate(voxels):
@@ -59,6 +61,15 @@ def write_part(
 def _with_spacing(image: Image, spacing: tuple[float, float, float]) -> Image:
     affine = None if image.affine is None else image.affine * (*spacing[::-1], 1)
     return replace(image, spacing=spacing, affine=affine, spacing_source="option")
+
+
+def _as_thick_slice(image: Image) -> Image:
+    """nnU-Net cuts its 2D patches across the coarsest axis, which must be the single slice's."""
+    axis, spacing = image.shape.index(1), list(image.spacing)
+    spacing[axis] = max(spacing[axis], 2 * max(np.delete(spacing, axis).tolist()))
+    factors = np.divide(spacing, image.spacing)
+    affine = None if image.affine is None else image.affine * (*factors[::-1], 1)
+    return replace(image, spacing=(spacing[0], spacing[1], spacing[2]), affine=affine)
 
 
 def describe(

@@ -2,7 +2,13 @@
 
 from nnunet_dmt.images._channels import fit_channels, label_channels, select_channels
 from nnunet_dmt.images._colours import BLACK, WHITE, colour_name
-from nnunet_dmt.images._geometry import is_usable_affine, onto_grid, require_same_grid, turn_to_ras
+from nnunet_dmt.images._geometry import (
+    is_usable_affine,
+    onto_grid,
+    require_same_grid,
+    turn_to_ras,
+    widened_to_hold,
+)
 from nnunet_dmt.images._grid import (
     Grid,
     Spacing,
@@ -99,6 +105,7 @@ __all__ = [
     "turn_to_ras",
     "whole_box",
     "whole_labels",
+    "widened_to_hold",
     "writable_ending",
     "write_image",
     "write_labels",

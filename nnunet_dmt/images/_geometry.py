@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._grid import Grid, describe_shape, describe_spacing
-from nnunet_dmt.images._image import Image
+from nnunet_dmt.images._image import STEP_IS_GUESSED, Image
+from nnunet_dmt.images._limits import require_room
 from nnunet_dmt.images._uneven import on_even_grid, on_source_slices
 
 # Headers round positions to float32 or to a few decimals; real mismatches are far larger.
@@ -40,9 +42,13 @@ def onto_grid(labels: Image, image: Image, *, by_shape: bool = False) -> Image:
     we write them in other formats. With `by_shape`, a label that fits in no such way, but has the
     image's shape, is taken as it is stored.
     """
+    notes = tuple(note for note in labels.notes if not note.startswith(STEP_IS_GUESSED))
     if not (difference := _grid_difference(image, labels)):
-        return labels
-    notes, placed = labels.notes, _placed(labels, image)
+        return replace(labels, notes=notes)
+    if labels.shape == (1, 1, 1) and not labels.array.any():  # How Slicer saves an empty one.
+        placed: NDArray[Any] | None = np.zeros((len(labels.array), *image.shape), np.uint8)
+    else:
+        placed = labels.array if _is_at_detector(labels, image) else _placed(labels, image)
     if placed is None and by_shape and labels.shape == image.shape:
         notes, placed = (*notes, "Its label was given the image's grid."), labels.array
     if placed is None:
@@ -67,8 +73,40 @@ def onto_grid(labels: Image, image: Image, *, by_shape: bool = False) -> Image:
     )
 
 
+def widened_to_hold(labels: Image, other: Image) -> Image:
+    """With background around it as far as `other` reaches, if editors have cropped them both."""
+    if labels.affine is None or other.affine is None or labels.slice_offsets or labels.is_plane:
+        return labels
+    if not (_is_editors(labels) and _is_editors(other)):
+        return labels
+    reached = (np.linalg.solve(labels.affine, other.affine) @ _corners(other))[2::-1].round()
+    before = np.maximum(-reached.min(axis=1), 0).astype(int)
+    after = np.maximum(reached.max(axis=1) + 1 - labels.shape, 0).astype(int)
+    if not (before.any() or after.any()):
+        return labels
+    require_room(other.path or Path(), before + labels.shape + after, labels.array.itemsize)
+    affine = labels.affine.copy()
+    affine[:3, 3] -= affine[:3, :3] @ before[::-1]
+    array = np.pad(labels.array, [(0, 0), *zip(before, after, strict=True)])
+    return replace(labels, array=array, affine=affine, header=None, layers=())
+
+
+def _is_editors(labels: Image) -> bool:
+    return labels.format == "dicom" or bool(labels.segments and labels.format == "itk")
+
+
+def _is_at_detector(labels: Image, image: Image) -> bool:
+    """Most programs give a radiograph, and what is drawn on it, the detector's pixel size."""
+    if image.format != "dicom" or not image.header or labels.shape != image.shape:
+        return False
+    factor = image.header[0].magnification
+    sizes = np.multiply(image.spacing[1:], factor)
+    return bool(factor > 1 and np.allclose(labels.spacing[1:], sizes, rtol=_SPACING_TOLERANCE))
+
+
 def _how_to_align(labels: Image, image: Image) -> str:
-    if labels.shape == image.shape:
+    is_placed_seg = labels.format == "dicom" and labels.affine is not None
+    if labels.shape == image.shape and not is_placed_seg:
         return "and the label has only lost its header, give --use-image-grid"
     if labels.affine is None or not labels.affine[:3, 3].any():
         return "export the label again at the image's size, as it does not say where it lies"
@@ -128,9 +166,8 @@ def _place(labels: Image, image: Image, to_image: NDArray[Any]) -> NDArray[Any] 
     is_inside = (low == start).all() and (high == stop).all()
     # A cropped array that was saved with the image's header, or with none, lies somewhere else.
     has_own_origin = whole[:, 3].any() and labels.affine is not None and labels.affine[:3, 3].any()
-    is_editors = labels.format == "dicom" or bool(labels.segments and labels.format == "itk")
     is_plausible = is_inside and (tuple(stop - start) == image.shape or has_own_origin)
-    if (low >= high).any() or not (is_editors or is_plausible):
+    if (low >= high).any() or not (_is_editors(labels) or is_plausible):
         return None
     flips = tuple(-1 - axis for axis in range(3) if turn[:, axis].sum() < 0)
     order = [3 - int(axis) for axis in np.abs(turn).argmax(axis=1)[::-1]]

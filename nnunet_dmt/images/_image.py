@@ -11,6 +11,8 @@ from nnunet_dmt.images._grid import Grid
 
 Format = Literal["nifti", "itk", "tiff", "picture", "dicom", "zarr", "n5", "hdf5"]
 Naming = Literal["names", "colours", "palette", "ours"]
+# The start of a note that no longer holds once the label lies on its image.
+STEP_IS_GUESSED = "It does not tell whether it leaves out slices, so an even slice step was assumed"
 
 
 @dataclass(frozen=True, eq=False)

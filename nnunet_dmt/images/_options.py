@@ -1,5 +1,6 @@
 """What users can say about a file that the file does not say itself."""
 
+import html
 import math
 import re
 from dataclasses import dataclass
@@ -13,12 +14,15 @@ _MILLIMETRES = {
     for size, spellings in {
         1e3: "m meter metre",
         25.4: "in inch inche",
+        100.0: "dm decimeter decimetre",
         10.0: "cm centimeter centimetre",
         1.0: "mm millimeter millimetre",
-        1e-3: r"um μm \u00b5m micron micrometer micrometre",  # ImageJ escapes the micro sign.
+        1e-3: r"um μm μ micron micrometer micrometre microm mikrometer mikron"
+        # The micro sign as ImageJ escapes it, and as other code pages garble it.
+        + r" \u00b5m \u03bcm \xb5m âμm î¼m ?m �m",
         1e-6: "nm nanometer nanometre",
-        1e-7: r"å \u00c5 angstrom",
-        1e-9: "pm",
+        1e-7: r"å \u00c5 \u212b angstrom ångström angstroem",
+        1e-9: "pm picometer picometre",
     }.items()
     for spelling in spellings.split()
 }
@@ -86,7 +90,7 @@ class ReadOptions:
 
 
 def millimetres_per(unit: str) -> float | None:
-    unit = unit.strip().casefold()
+    unit = re.sub(r"[-_.\s]", "", html.unescape(unit)).casefold()
     return _MILLIMETRES.get(unit) or _MILLIMETRES.get(unit[:-1] if len(unit) > 4 else "")
 
 

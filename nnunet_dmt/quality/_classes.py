@@ -14,6 +14,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import GivenClasses
 from nnunet_dmt.cases import Legend, SharedScale, share_scale
 from nnunet_dmt.images import segment_key
+from nnunet_dmt.images.formats import is_folder
 from nnunet_dmt.quality._measure import classes_by_value
 from nnunet_dmt.quality._provenance import output_folder_of
 
@@ -86,6 +87,27 @@ def _with_the_models_values(
 
 def _values(members: Members) -> list[int]:
     return [member for member in members if not isinstance(member, str)]
+
+
+def stated_ignore(predictions: Path, labels: Path) -> tuple[int, Path] | None:
+    """The ignore label of an nnU-Net dataset that holds `labels`, and the file that states it.
+
+    nnU-Net also copies its dataset.json beside predictions, or above a fold's validation.
+    """
+    labels, predictions = (p if is_folder(p) else p.parent for p in (labels, predictions))
+    labels, predictions = labels.absolute(), predictions.absolute()
+    folders = [labels.parent] if labels.name.startswith(("labelsT", "gt_segmentations")) else []
+    folders += [
+        predictions,
+        *(predictions.parents[1:2] if predictions.name == "validation" else ()),
+    ]
+    for file in (folder / "dataset.json" for folder in folders):
+        with suppress(DMTError, AttributeError, KeyError, TypeError, ValueError):
+            description = read_document(file)
+            if labels.name == "labelsTs" and "nnunet_dmt" in description:
+                return int(description["nnunet_dmt"]["ignore_value"]), file  # As the user had it.
+            return int(description["labels"]["ignore"]), file
+    return None
 
 
 def _require_values(

@@ -19,7 +19,7 @@ from nnunet_dmt.cases import (
 from nnunet_dmt.images import ReadOptions
 from nnunet_dmt.images.formats import is_folder
 from nnunet_dmt.metrics import Connectivity, score_masks
-from nnunet_dmt.quality._classes import settle_classes
+from nnunet_dmt.quality._classes import settle_classes, stated_ignore
 from nnunet_dmt.quality._comparison import compare, summarise
 from nnunet_dmt.quality._lengths import parse_tolerance
 from nnunet_dmt.quality._provenance import namesakes, provenance_notices
@@ -74,7 +74,8 @@ def evaluate(
         labels: The same for the reference, which may be SWC tracings. Files pair by name.
         output: The folder for `evaluation.json`, `.csv` and `.html`. With None, nothing is written.
         classes: The values, or the segments' names, of each class; by default they are inferred.
-        ignore_label: A value in the labels that marks voxels to leave out.
+        ignore_label: A value in the labels that marks voxels to leave out; by default that of
+            nnU-Net's `dataset.json`.
         instances: Both have an id for each cell. The scores are then those of the class "cells".
         slices: Score such cells slice by slice.
         tolerance: How far a centreline may lie from a tracing: voxels, or text such as "2um".
@@ -123,6 +124,10 @@ def evaluate(
     # The baseline's cases go by the names of the predictions that share their labels.
     names = {label.files: prediction.name for prediction, label in pairs}
     rivals = [p for p in pair(baseline) if p[1].files in names] if baseline else []
+    notices: list[str] = []
+    if ignore_label is None and not instances and (stated := stated_ignore(predictions, labels)):
+        ignore_label, file = stated
+        notices.append(f"The labels' value {ignore_label} is ignored, as {file} says.")
     settings = EvaluationSettings(
         predictions=str(predictions),
         labels=str(labels),
@@ -136,12 +141,11 @@ def evaluate(
         slices=slices or None,
         tolerance=tolerance,
     )
-    notices: list[str] = []
     scorer: CellScorer | MaskScorer = CellScorer(settings, options)
     if not instances:
         legends, numbers = survey(pairs + rivals, options)
         scale = settle_classes(predictions, legends, classes, ignore_label)
-        settings.classes, notices = scale.classes or {}, scale.notes
+        settings.classes, notices = scale.classes or {}, [*notices, *scale.notes]
         notices += () if classes else instance_notices(legends)
         scorer = MaskScorer(settings, options, scale, numbers)
 

@@ -23,7 +23,14 @@ from nnunet_dmt.cases import (
     unheeded,
     unnamed_values,
 )
-from nnunet_dmt.images import Image, ReadOptions, distinct_values, onto_grid, require_same_grid
+from nnunet_dmt.images import (
+    Image,
+    ReadOptions,
+    distinct_values,
+    onto_grid,
+    require_same_grid,
+    widened_to_hold,
+)
 from nnunet_dmt.images.formats import listing
 from nnunet_dmt.metrics import ClassBoxes, class_mask, score_masks
 from nnunet_dmt.quality._lengths import shares_within, tolerance_on
@@ -159,6 +166,8 @@ def _read_both(prediction: Case, label: Case, options: ReadOptions) -> tuple[Ima
     if label.kind == "structures" or is_outlines(label):
         return predicted, labels_on(predicted, label, options)
     true = read_labels(label, options)
+    if not options.use_image_grid:
+        predicted = widened_to_hold(predicted, true)
     if true.array.size > predicted.array.size and predicted.slice_offsets is None:
         with suppress(DMTError):
             return onto_grid(predicted, true), true

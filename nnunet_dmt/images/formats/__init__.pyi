@@ -17,6 +17,7 @@ from ._endings import (
 )
 from ._files import open_file, read_file, write_file
 from ._nifti_viewer import viewer_affine
+from ._ome import files_of_image
 from ._sidecar import read_sidecar
 from ._swc import Swc, read_swc
 from ._text_header import data_file
@@ -31,6 +32,7 @@ __all__ = [
     "Swc",
     "data_file",
     "ending_of",
+    "files_of_image",
     "format_of",
     "is_clutter",
     "is_container",

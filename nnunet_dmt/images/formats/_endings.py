@@ -26,6 +26,10 @@ ENDINGS: dict[str, tuple[Format, str]] = {
     ".jpg": ("picture", ".png"),
     ".bmp": ("picture", ".bmp"),
     ".gif": ("picture", ".gif"),
+    ".ppm": ("picture", ".png"),
+    ".pgm": ("picture", ".png"),
+    ".pbm": ("picture", ".png"),
+    ".pnm": ("picture", ".png"),
     ".dcm": ("dicom", ".dcm"),
     ".dicom": ("dicom", ".dcm"),
     ".ima": ("dicom", ".dcm"),
@@ -39,7 +43,7 @@ ENDINGS: dict[str, tuple[Format, str]] = {
 OUTPUT_FORMATS = {"nifti": ".nii.gz", "tiff": ".tif", "nrrd": ".nrrd", "mha": ".mha", "png": ".png"}
 OUTPUT_FORMATS["zarr"] = ".ome.zarr"
 CONTAINERS: tuple[Format, ...] = ("zarr", "n5", "hdf5")
-READABLE = "NIfTI, NRRD, MHA, MHD, TIFF, PNG, JPEG, BMP, GIF, DICOM, OME-Zarr, N5 or HDF5"
+READABLE = "NIfTI, NRRD, MHA, MHD, TIFF, PNG, JPEG, BMP, GIF, PPM, DICOM, OME-Zarr, N5 or HDF5"
 
 CHANNEL_SUFFIX = re.compile(r"(.+)_(\d{4})", re.DOTALL)
 _CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "dicomdir"}

@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP and GIF, through Pillow."""
+"""PNG, JPEG, BMP, GIF and the PPM family, mostly through Pillow."""
 
 import re
 from pathlib import Path
@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 import PIL.Image
 from numpy.typing import NDArray
-from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, JpegImagePlugin, PngImagePlugin
+from PIL import (
+    BmpImagePlugin,
+    ExifTags,
+    GifImagePlugin,
+    JpegImagePlugin,
+    PngImagePlugin,
+    PpmImagePlugin,
+)
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._colours import UNLABELLED, palette_segments
 from nnunet_dmt.images._grid import spacing_of
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import DEFLATE_RATIO, require_room, truncated, unsupported
+from nnunet_dmt.images.formats._netpbm import read_netpbm
 
 # Chosen by content, since pictures are often renamed. Going around `PIL.Image.open` also puts
 # the memory check in place of its fixed pixel limit, which ordinary mosaics exceed.
@@ -22,6 +30,8 @@ _DECODERS: dict[bytes, Any] = {
     b"\xff\xd8": JpegImagePlugin.JpegImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
     b"GIF8": GifImagePlugin.GifImageFile,
+    b"P1": PpmImagePlugin.PpmImageFile,
+    b"P4": PpmImagePlugin.PpmImageFile,
 }
 _PNG_DEPTH, _PNG_COLOUR_TYPE = 24, 25  # Offsets in the file.
 
@@ -29,9 +39,13 @@ _PNG_DEPTH, _PNG_COLOUR_TYPE = 24, 25  # Offsets in the file.
 def read(path: Path, *, as_labels: bool) -> Image:
     with path.open("rb") as file:
         start = file.read(32)
+    if re.match(rb"P[2356]\s", start):
+        return _image(read_netpbm(path))
     decoder = next((d for magic, d in _DECODERS.items() if start.startswith(magic)), None)
     if decoder is None:
-        raise DMTError(f"{path} is no PNG, JPEG, BMP or GIF, despite its ending. Export it again.")
+        raise DMTError(
+            f"{path} is no PNG, JPEG, BMP, GIF or PPM, despite its ending. Export it again."
+        )
     try:
         picture = decoder(path)
     except (SyntaxError, OSError) as error:  # How Pillow tells of a variant that it lacks.

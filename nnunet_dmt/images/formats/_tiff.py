@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -20,6 +19,7 @@ from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_held, require_room, truncated
 from nnunet_dmt.images._options import millimetres_per
 from nnunet_dmt.images._volume import ChannelReader, Volume, blank, channel_readers
+from nnunet_dmt.images.formats._ome import pixels_of, require_few_planes, stated_sizes
 from nnunet_dmt.images.formats._tiff_values import Meaning, palette_of, require_known_coding
 
 # tifffile logs damage and carries on; `_require_whole` raises instead.
@@ -34,7 +34,26 @@ _SEPARATE_IMAGES = {
 _INCH = 25.4
 _MILLIMETRES_BY_RESOLUTION_UNIT = {2: _INCH, 3: 10.0, 4: 1.0, 5: 0.001}
 # What programs write when they know nothing of the specimen: ITK's 1 mm, screens and printers.
-_DEFAULT_DPI = (25.4, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 350, 400, 600, 1200)
+_SCREEN_DPI = (72, 96)
+_DEFAULT_DPI: tuple[float, ...] = (
+    25.4,
+    *_SCREEN_DPI,
+    75,
+    90,
+    100,
+    120,
+    144,
+    150,
+    168,
+    180,
+    192,
+    200,
+    216,
+    220,
+    240,
+)
+_DEFAULT_DPI += (288, 300, 330, 350, 400, 600, 1200)
+_MOST_PRINTED_DPI = 2400
 
 
 class _Layout(NamedTuple):
@@ -98,6 +117,7 @@ def open_volume(path: Path, axes: str | None, *, as_labels: bool) -> Volume | No
 
 def _checked_series(tiff: Any, path: Path) -> list[Any]:
     _require_whole(tiff, path)
+    require_few_planes(tiff, path)
     series = _image_series(tiff)
     require_known_coding(series[0].keyframe, path)
     return series
@@ -136,6 +156,12 @@ def _image(
     z, y, x = (sizes.get(axis, sizes["x"]) if known else 1.0 for axis in "zyx")
     if known and not is_plane and "z" not in sizes:
         notes.append(f"It gives no slice spacing; z={z:.6g} mm was assumed. Set it with --spacing.")
+    is_in_inches = page.resolutionunit == tifffile.RESUNIT.INCH and not pixels_of(tiff)
+    if known and is_in_inches and not tiff.is_imagej and _INCH / x <= _MOST_PRINTED_DPI:
+        notes.append(
+            f"Its pixel size comes from {_INCH / x:.4g} dpi, which may be a screen's or a "
+            "printer's. If so, set it with --spacing."
+        )
     coloured = "S" in named and meaning.is_colour and not is_composite
     image = Image(
         voxels,
@@ -257,12 +283,8 @@ def _voxel_sizes(tiff: Any, page: Any) -> dict[str, float]:
     """Millimetres for each axis that the tags calibrate."""
     sizes = {}
     per_unit = dict(zip("xy", page.resolution, strict=True))
-    if tiff.is_ome:
-        pixels = ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")
-        stated = {} if pixels is None else pixels.attrib
-        for axis in "XYZ":
-            scale = millimetres_per(stated.get(f"PhysicalSize{axis}Unit", "um")) or 0
-            sizes[axis.lower()] = float(stated.get(f"PhysicalSize{axis}", 0)) * scale
+    if pixels := pixels_of(tiff):
+        sizes = stated_sizes(pixels[0])
     elif "unit" in (imagej := tiff.imagej_metadata or {}):
         # ImageJ leaves out a slice spacing of one unit.
         steps = {a: 1 / n for a, n in per_unit.items() if n} | {"z": imagej.get("spacing", 1)}
@@ -273,13 +295,17 @@ def _voxel_sizes(tiff: Any, page: Any) -> dict[str, float]:
             return {}  # ImageJ has taken over the resolution of a screen or printer.
     elif scale := _MILLIMETRES_BY_RESOLUTION_UNIT.get(page.resolutionunit, 0):
         for axis, count in per_unit.items():
-            if count not in (0, 1) and not _is_default(scale / count):
+            # Some programs round a default to whole pixels per centimetre; people choose tens.
+            slack = 2.1 if scale == 10 and count % 1 == 0 and count % 10 else 0.1
+            if count not in (0, 1) and not _is_default(scale / count, slack=slack):
                 sizes[axis] = scale / count
+    if sizes.get("x") and _is_default(sizes["x"], _SCREEN_DPI, slack=0.02):
+        return {}  # A converter has taken a screen's resolution for the specimen's.
     return {axis: size for axis, size in sizes.items() if 0 < size < math.inf}
 
 
-def _is_default(millimetres: float) -> bool:
-    return any(abs(_INCH / millimetres - dpi) <= 0.1 for dpi in _DEFAULT_DPI)
+def _is_default(millimetres: float, among: Any = _DEFAULT_DPI, slack: float = 0.1) -> bool:
+    return any(abs(_INCH / millimetres - dpi) <= slack for dpi in among)
 
 
 def write(image: Image, path: Path, ending: str) -> None:

@@ -73,11 +73,20 @@ def plan_dataset(
         counts = [min(processes, 4) if each == "3d_fullres" else processes for each in chosen]
         nnunet.preprocess([number], name, chosen, counts)
 
-    ensure_folds(preprocessed, read_document(raw / "dataset.json")["file_ending"])
+    description = read_document(raw / "dataset.json")
+    ensure_folds(preprocessed, description["file_ending"])
     plans = plan_topology(preprocessed, nnunet_plans, progress)
     if sided := mirroring_warning(plans.fingerprint["classes"]):
         plans.warnings.append(sided)
-    plans.warnings += [f"nnU-Net's log says: {line}" for line in complaints(log)[:5]]
+    if "2d" in chosen and min(patch := planned["2d"]["patch_size"]) == 1:
+        plans.warnings.append(
+            f"The 2D patch is {patch[0]}×{patch[1]}, so the images are single slices that lie "
+            "across it. Convert them with `dmt-cli convert`, each orientation on its own."
+        )
+    # `convert` has said so, and recorded, that its images have no voxel size.
+    is_sizeless = description.get("nnunet_dmt", {}).get("spacing_known") is False
+    said = [line for line in complaints(log) if not (is_sizeless and "no spacing file" in line)]
+    plans.warnings += [f"nnU-Net's log says: {line}" for line in said[:5]]
     return plans, path
 
 

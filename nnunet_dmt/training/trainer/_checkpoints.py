@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from nnunet_dmt._support.atomic import atomic_file
 from nnunet_dmt._support.documents import validate
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt._support.weights import unwrapped
 from nnunet_dmt.training.planning import Settings
 from nnunet_dmt.training.trainer._history import Epoch
 
@@ -68,7 +69,8 @@ class Checkpoint:
 
     def load_all_weights(self, network: torch.nn.Module) -> None:
         """Unlike nnU-Net's `-pretrained_weights`, this keeps the segmentation heads."""
-        weights, own = self.content["network_weights"], network.state_dict()
+        own = network.state_dict()
+        weights = unwrapped(self.content["network_weights"], own)
         for key in own.keys() | weights.keys():
             if key not in own or key not in weights or own[key].shape != weights[key].shape:
                 raise DMTError(

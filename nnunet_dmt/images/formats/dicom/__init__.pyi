@@ -1,3 +1,4 @@
+from ._dataset import read_dicom
 from ._fields import field_keywords, read_fields
 from ._frames import SEGMENTATIONS, without_warnings
 from ._read import cut_fractions, read_series
@@ -11,6 +12,7 @@ __all__ = [
     "cut_fractions",
     "field_keywords",
     "is_structure_set",
+    "read_dicom",
     "read_fields",
     "read_series",
     "read_structure_set",

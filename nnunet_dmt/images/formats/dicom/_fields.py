@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import pydicom
 from pydicom.datadict import dictionary_VR, keyword_dict
 from pydicom.multival import MultiValue
 
 from nnunet_dmt._support.errors import DMTError
+from nnunet_dmt.images.formats.dicom._dataset import read_dicom
 
 _NO_TEXT = ("SQ", "UN", "OB", "OD", "OF", "OL", "OV", "OW")
 
@@ -32,7 +32,7 @@ def field_keywords(given: Iterable[str]) -> tuple[str, ...]:
 
 def read_fields(path: Path, keywords: Sequence[str]) -> dict[str, str]:
     """Of a file that has been read before. A field that is absent or malformed is empty."""
-    header, fields = pydicom.dcmread(path, stop_before_pixels=True, force=True), {}
+    header, fields = read_dicom(path, stop_before_pixels=True), {}
     for keyword in keywords:
         try:
             with warnings.catch_warnings(action="ignore"):

@@ -57,11 +57,35 @@ class DicomFrame:
     def pixel_spacing(self) -> Any:
         if self.header.get("ContentDescription") == NOMINAL_GRID:
             return None
-        sizes = self.get("PixelMeasuresSequence", "PixelSpacing")
-        sizes = sizes or self.header.get("ImagerPixelSpacing")
-        sizes = sizes or self.header.get("ImagePlanePixelSpacing")
+        sizes = self.get("PixelMeasuresSequence", "PixelSpacing") or self._detector_spacing
         sizes = sizes or self.header.get("NominalScannedPixelSpacing") or self._ultrasound_spacing()
-        return sizes if sizes and min(sizes) > 0 else None
+        if not sizes or min(sizes) <= 0:
+            return None
+        return sizes if self.magnification == 1 else [size / self.magnification for size in sizes]
+
+    @property
+    def is_sized_at_detector(self) -> bool:
+        """A PixelSpacing that only repeats the detector's has not been calibrated (PS3.3 10.7)."""
+        if not self._detector_spacing or self.header.get("PixelSpacingCalibrationType"):
+            return False
+        stated = self.get("PixelMeasuresSequence", "PixelSpacing")
+        return not stated or bool(np.allclose(stated, self._detector_spacing, rtol=1e-3, atol=0))
+
+    @property
+    def magnification(self) -> float:
+        """By which the stated pixels exceed those in the patient; 1 if that is not known."""
+        if not self.is_sized_at_detector:
+            return 1.0
+
+        def stated(*keywords: str) -> float:
+            return next(filter(None, (self._hint("XRayGeometrySequence", k) for k in keywords)), 0)
+
+        to_detector = stated("DistanceSourceToDetector", "RTImageSID")
+        to_patient = stated(
+            "DistanceSourceToPatient", "DistanceSourceToIsocenter", "RadiationMachineSAD"
+        )
+        factor = stated("EstimatedRadiographicMagnificationFactor")
+        return max(1.0, factor or (to_detector / to_patient if to_patient else 1))
 
     @property
     def stated_step(self) -> float:
@@ -86,6 +110,11 @@ class DicomFrame:
         group = "PixelValueTransformationSequence"
         slope, intercept = self.get(group, "RescaleSlope"), self.get(group, "RescaleIntercept")
         return float(slope or self.header.get("DoseGridScaling") or 1), float(intercept or 0)
+
+    @property
+    def _detector_spacing(self) -> Any:
+        sizes = self.get("FramePixelDataPropertiesSequence", "ImagerPixelSpacing")
+        return sizes or self.header.get("ImagePlanePixelSpacing")
 
     @property
     def _tomogram(self) -> Any:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pydicom
 from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.encaps import generate_frames
@@ -15,6 +14,7 @@ from pydicom.pixels.processing import convert_color_space
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._limits import unsupported
+from nnunet_dmt.images.formats.dicom._dataset import read_dicom
 
 Decoder = Callable[[bytes, Any], NDArray[Any]]
 
@@ -34,7 +34,7 @@ _BY_PYDICOM = (
 
 def decode_frames(path: Path) -> NDArray[Any]:
     """(frames, rows, columns) as stored, or with a last axis of RGB."""
-    dataset = pydicom.dcmread(path, force=True)
+    dataset = read_dicom(path)
     if "TransferSyntaxUID" not in dataset.file_meta:
         implicit = dataset.original_encoding[0]
         assumed = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian

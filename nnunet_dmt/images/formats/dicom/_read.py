@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pydicom
 from numpy.typing import NDArray
 from pydicom import uid
 from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
@@ -15,6 +14,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._grid import spacing_of
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_room, truncated, unsupported
+from nnunet_dmt.images.formats.dicom._dataset import read_dicom
 from nnunet_dmt.images.formats.dicom._frames import (
     SEGMENTATIONS,
     DicomFrame,
@@ -72,6 +72,16 @@ def _read(files: Sequence[Path], source: Path, threshold: float | None) -> Image
         notes.append("It is MONOCHROME1; its values were inverted so that white is high.")
     if not first.pixel_spacing and len(set(first.header.get("PixelAspectRatio") or ())) > 1:
         notes.append("Its pixels are not square, but were taken to be. Set them with --spacing.")
+    if first.is_sized_at_detector and first.magnification == 1:
+        notes.append(
+            "Its pixel size is the detector's, and it states no magnification, so sizes in the "
+            "patient are smaller. Set them with --spacing."
+        )
+    elif first.is_sized_at_detector:
+        notes.append(
+            f"Its pixel size is the detector's over the magnification of {first.magnification:.3g} "
+            "that it states. That holds at one depth only."
+        )
     grid = Image(
         np.broadcast_to(dtype.type(0), shape),
         spacing=spacing_of(*stack.spacing, is_plane=is_plane),
@@ -107,7 +117,7 @@ def _scan(frames: list[DicomFrame], slice_of: list[int], grid: Image) -> Image:
 
 def _frames(path: Path) -> list[DicomFrame]:
     try:
-        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        header = read_dicom(path, stop_before_pixels=True)
     except OSError as error:
         raise truncated(path, error.strerror or "it ends inside its header") from None
     if header.get("SOPClassUID") == uid.RTStructureSetStorage:

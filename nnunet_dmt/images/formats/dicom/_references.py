@@ -4,8 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pydicom
-
+from nnunet_dmt.images.formats.dicom._dataset import read_dicom
 from nnunet_dmt.images.formats.dicom._frames import without_warnings
 
 _TAGS = ["SeriesInstanceUID", "FrameOfReferenceUID", "ReferencedSeriesSequence"]
@@ -22,7 +21,7 @@ class Reference(NamedTuple):
 
 def reference_of(path: Path) -> Reference:
     with without_warnings(), suppress(Exception):  # Reading the case will name any damage.
-        header = pydicom.dcmread(path, stop_before_pixels=True, force=True, specific_tags=_TAGS)
+        header = read_dicom(path, stop_before_pixels=True, specific_tags=_TAGS)
         frames = list(header.get("ReferencedFrameOfReferenceSequence") or ())
         sources = list(header.get("ReferencedSeriesSequence") or ())
         for frame in frames:

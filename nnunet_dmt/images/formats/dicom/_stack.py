@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.types import Doubles
 from nnunet_dmt.images._grid import LPS_TO_RAS
+from nnunet_dmt.images._image import STEP_IS_GUESSED
 from nnunet_dmt.images.formats.dicom._frames import ON_EVERY_SLICE, DicomFrame
 
 # Scanners round positions, some to a hundredth of a millimetre, and anonymisers round cosines.
@@ -67,10 +68,10 @@ def measure_stack(frames: list[DicomFrame], source: Path, *, is_segmentation: bo
             "points, echoes or b-values. Put one of them in a folder of its own."
         )
 
-    indices, offsets, notes = np.arange(len(depths)), None, []
+    indices, offsets, notes = np.arange(len(depths)), None, list[str]()
     may_omit = is_segmentation and first.header.get("ContentDescription") != ON_EVERY_SLICE
     if may_omit:
-        indices = _with_omitted_slices(depths, first)
+        indices, notes = _with_omitted_slices(depths, first)
     step = depths[-1] / indices[-1] if indices[-1] else first.stated_step or 1.0
     if not _is_even(depths, indices, step):
         steps = np.diff(depths)
@@ -105,15 +106,33 @@ def _is_even(depths: Doubles, indices: NDArray[np.int_], step: float) -> bool:
     return bool(np.abs(depths - indices * step).max() <= tolerance)
 
 
-def _with_omitted_slices(depths: Doubles, frame: DicomFrame) -> NDArray[np.int_]:
-    """The slices' places in an even grid that has room for empty ones, if there is such a grid."""
-    if len(depths) > 1:
-        for unit in filter(None, (frame.stated_step, np.diff(depths).min(), frame.thickness)):
-            step = depths[-1] / max(1, round(depths[-1] / unit))
-            indices: NDArray[np.int_] = np.round(depths / step).astype(int)
-            if np.diff(indices).all() and _is_even(depths, indices, step):
-                return indices
-    return np.arange(len(depths))
+def _with_omitted_slices(depths: Doubles, frame: DicomFrame) -> tuple[NDArray[np.int_], list[str]]:
+    """The slices' places in an even grid that has room for empty ones, if there is such a grid.
+
+    A SEG does not hold its scan's positions. It may list all the scan's slices, or just its own.
+    """
+    neighbours = np.arange(len(depths))
+    if len(depths) < 2:
+        return neighbours, []
+    sources = frame.header.get("ReferencedSeriesSequence") or ()
+    listed = sum(len(own.get("ReferencedInstanceSequence") or ()) for own in sources)
+    for unit in filter(None, (frame.stated_step, np.diff(depths).min(), frame.thickness)):
+        step = depths[-1] / max(1, round(depths[-1] / unit))
+        indices: NDArray[np.int_] = np.round(depths / step).astype(int)
+        jumps = np.diff(indices)
+        if not (jumps.all() and _is_even(depths, indices, step)):
+            continue
+        has_gaps = jumps.max() > 1
+        if listed > indices[-1] and has_gaps:
+            return indices, []
+        # Anatomy does not come and go with every slice, three times running; a protocol may.
+        is_regular = (jumps[2:] > 1) & (jumps[2:] == jumps[1:-1]) & (jumps[2:] == jumps[:-2])
+        if listed and is_regular.any() and (jumps == 1).any():
+            break
+        is_wide = not frame.stated_step and 0 < 1.5 * frame.thickness < step
+        guess = f"{STEP_IS_GUESSED}: {step:.3g} mm, with empty slices in any wider gap."
+        return indices, [f"{guess} Give the scan with --image."] * bool(has_gaps or is_wide)
+    return neighbours, []
 
 
 def _drift(shifts: Doubles, normal: Doubles, pixel: float, source: Path) -> Doubles:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pydicom
 from numpy.typing import NDArray
 from pydicom import uid
 
@@ -17,10 +16,15 @@ from nnunet_dmt.images._grid import LPS_TO_RAS
 from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import truncated
 from nnunet_dmt.images._segments import SegmentCanvas, printable_name
+from nnunet_dmt.images.formats.dicom._dataset import read_dicom
 from nnunet_dmt.images.formats.dicom._frames import without_warnings
 
 # In voxels. Coordinates are written with few decimals.
 _OFF_THE_SLICE, _ON_THE_OUTLINE = 0.25, 0.02
+
+
+class _OffTheSlicesError(Exception):
+    pass
 
 
 class _Structure(NamedTuple):
@@ -31,7 +35,7 @@ class _Structure(NamedTuple):
 
 def is_structure_set(path: Path) -> bool:
     with without_warnings(), suppress(Exception):  # Reading the case will name any damage.
-        header = pydicom.dcmread(path, force=True, specific_tags=["SOPClassUID"])
+        header = read_dicom(path, specific_tags=["SOPClassUID"])
         return bool(header.get("SOPClassUID") == uid.RTStructureSetStorage)
     return False
 
@@ -48,7 +52,9 @@ def read_structure_set(path: Path, image: Image) -> Image:
         )
     try:
         with without_warnings():
-            structures, left_out = _structures(pydicom.dcmread(path, force=True))
+            structures, left_out = _structures(read_dicom(path))
+    except DMTError:
+        raise
     except Exception as error:
         raise truncated(path, f"its outlines are not valid ({type(error).__name__})") from None
     if not structures:
@@ -56,13 +62,21 @@ def read_structure_set(path: Path, image: Image) -> Image:
             f"{path} is an RT structure set with no closed outline. Export it again with its "
             "structures, or move it away."
         )
-    canvas = SegmentCanvas(path, image.shape, {n: own.name for n, own in structures.items()})
     to_voxels, notes, is_on_image = np.linalg.solve(image.affine, LPS_TO_RAS), [], False
+    outlines = {}
     for number, structure in structures.items():
-        slices = defaultdict(list)
-        for points in structure.outlines:
-            zyx = (points @ to_voxels[:3, :3].T + to_voxels[:3, 3])[:, ::-1]
-            if placed := _on_a_slice(zyx, image, path):
+        own = [(p @ to_voxels[:3, :3].T + to_voxels[:3, 3])[:, ::-1] for p in structure.outlines]
+        try:
+            outlines[number] = [(zyx, _on_a_slice(zyx, image)) for zyx in own]
+        except _OffTheSlicesError:
+            notes.append(f"{structure.name} was left out: it lies between or across the slices.")
+    if 2 * len(outlines) < len(structures):  # The rest lie on slices by chance.
+        raise _elsewhere(path, image)
+    canvas = SegmentCanvas(path, image.shape, {n: structures[n].name for n in outlines})
+    for number, own_outlines in outlines.items():
+        structure, slices = structures[number], defaultdict(list)
+        for zyx, placed in own_outlines:
+            if placed:
                 slices[placed[0]].append(placed[1])
             if not placed or (zyx < -1).any() or (zyx > image.shape).any():
                 notes.append(f"{structure.name} goes beyond the image.")
@@ -112,11 +126,11 @@ def _points(contour: Any) -> Doubles:
     return points
 
 
-def _on_a_slice(zyx: Doubles, image: Image, path: Path) -> tuple[tuple[int, int], Doubles] | None:
+def _on_a_slice(zyx: Doubles, image: Image) -> tuple[tuple[int, int], Doubles] | None:
     """The axis and the index of the outline's slice, and its points there; None if beyond all."""
     is_flat = np.ptp(zyx, axis=0) <= _OFF_THE_SLICE
     if not is_flat.any():
-        raise _elsewhere(path, image)
+        raise _OffTheSlicesError
     # Outlines a voxel wide are flat in two ways, and then lie in the image's own slices.
     axis = int(is_flat.argmax())
     places = image.offsets if axis == 0 else np.arange(image.shape[axis])
@@ -125,7 +139,7 @@ def _on_a_slice(zyx: Doubles, image: Image, path: Path) -> tuple[tuple[int, int]
     if (zyx.max(axis=0) < -_OFF_THE_SLICE).any() or (zyx.min(axis=0) > ends + _OFF_THE_SLICE).any():
         return None
     if abs(places[index] - depth) > _OFF_THE_SLICE or (axis and image.slice_offsets):
-        raise _elsewhere(path, image)
+        raise _OffTheSlicesError
     return (axis, index), np.delete(zyx, axis, 1)
 
 
@@ -141,10 +155,14 @@ def _filled(
 ) -> NDArray[np.bool_]:
     """Outlines that only overlap, or that repeat each other, make no hole unless they alternate."""
     inside, on_outlines = np.zeros(shape, np.bool_), np.zeros(shape, np.bool_)
-    distinct = {points.tobytes(): points for points in polygons}.values()
-    outer_first = sorted(distinct, key=lambda points: -np.ptp(points, axis=0).prod())
-    for points in outer_first:
+    areas: dict[bytes, float] = {}  # By the voxels covered. A repeat may have other vertices.
+    for points in sorted(polygons, key=lambda points: -np.ptp(points, axis=0).prod()):
         own, on_outline = _polygon(points, shape)
+        (y, x), covered = points.T, np.packbits(own | on_outline).tobytes()
+        area = abs(y @ np.roll(x, 1) - x @ np.roll(y, 1)) / 2
+        if np.isclose(areas.get(covered, -1), area, rtol=1e-3):
+            continue
+        areas[covered] = area
         is_hole = alternates or (inside | on_outlines)[own & ~on_outline].all()
         inside = inside ^ own if is_hole else inside | own
         on_outlines |= on_outline
