@@ -52,6 +52,8 @@ def _load(path: Path, alias: Path, data: Path, header: TextHeader) -> Any:
     import SimpleITK as sitk
 
     is_nrrd = ending_of(path) in (".nrrd", ".nhdr")
+    if not is_nrrd and not re.fullmatch("[1-9]", header.fields.get("ndims", "")):
+        raise truncated(path, "its NDims is not a number of axes")  # ITK would crash.
     reader = sitk.ImageFileReader()
     reader.SetImageIO("NrrdImageIO" if is_nrrd else "MetaImageIO")
     reader.SetFileName(str(alias))

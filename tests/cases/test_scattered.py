@@ -1,0 +1,109 @@
+"""One volume stays one case, however its files are marked or mixed with others."""
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+
+from image_files import VOLUME, save_nifti, save_picture, save_series
+from nnunet_dmt import evaluate
+from nnunet_dmt.cases import PairingRules, find_cases, find_pairs, read_case, read_image
+from nnunet_dmt.images import ReadOptions, write_labels
+
+
+def with_own(*keywords):
+    def edit(dataset, index):
+        dataset.update(dict.fromkeys(keywords, f"1.9.{index}"))
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        ["StudyInstanceUID"],
+        ["SeriesInstanceUID"],
+        ["StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"],
+        ["StudyInstanceUID", "PatientID"],
+    ],
+)
+def test_slices_with_uids_of_their_own(tmp_path, keywords):
+    save_series(tmp_path / "scan", edit=with_own(*keywords))
+    image = read_image(tmp_path / "scan")
+    assert_array_equal(image.array[0], VOLUME)
+    assert "joined by their positions" in image.notes[0]
+    write_labels(VOLUME % 2, image, tmp_path / "seg.dcm")
+    assert_array_equal(read_image(tmp_path / "seg.dcm").array[0], VOLUME % 2)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "depths"),
+    [
+        (["StudyInstanceUID", "SeriesInstanceUID", "PatientID"], [0, 2, 4, 6, 8]),
+        (["StudyInstanceUID", "PatientID"], [0, 7, 9, 30, 34]),
+        (["StudyInstanceUID"], [0, 0, 0, 0, 0]),
+    ],
+)
+def test_single_slices_of_several_scans_stay_apart(tmp_path, keywords, depths):
+    save_series(tmp_path, depths=depths, edit=with_own(*keywords))
+    assert len(find_cases(tmp_path)) == 5
+
+
+def save_ome_planes(folder):
+    folder.mkdir(parents=True)
+    names = [f"stack_z{z}.ome.tif" for z in range(len(VOLUME))]
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{z}'
+        "</UUID></TiffData>"
+        for z, name in enumerate(names)
+    )
+    for z, name in enumerate(names):
+        xml = (
+            f'<OME UUID="urn:uuid:{z}"><Image><Pixels DimensionOrder="XYZCT" Type="uint8" '
+            'SizeX="7" SizeY="6" SizeZ="5" SizeC="1" SizeT="1" PhysicalSizeX="500" '
+            f'PhysicalSizeY="500" PhysicalSizeZ="2000">{planes}</Pixels></Image></OME>'
+        )
+        tifffile.imwrite(folder / name, VOLUME[z], description=xml, metadata=None, ome=False)
+    return {folder / name for name in names}
+
+
+@pytest.mark.parametrize(("place", "name"), [("in", "stack"), ("in/mouse", "mouse")])
+def test_an_ome_tiff_in_many_files(tmp_path, place, name):
+    files = save_ome_planes(tmp_path / place)
+    (case,) = find_cases(tmp_path / "in")
+    assert (case.name, set(case.inputs)) == (name, files)
+    assert_array_equal((image := read_case(case)).array[0], VOLUME)
+    assert_allclose(image.spacing, (2, 0.5, 0.5))
+
+
+@pytest.mark.parametrize("stack", [False, True])
+def test_a_stray_file_among_slices(tmp_path, stack):
+    for z, plane in enumerate(VOLUME):
+        save_picture(tmp_path / f"mouse/z{z}.png", plane)
+    save_picture(tmp_path / "mouse/projection.png", VOLUME.max(axis=0))
+    cases = find_cases(tmp_path, options=ReadOptions(stack=stack))
+    assert [case.name for case in cases] == ["mouse", "mouse_projection"][: 2 - stack]
+    assert_array_equal(read_case(cases[0]).array[0], VOLUME)
+
+
+def test_sets_that_are_laid_out_differently_pair_each_alone(tmp_path):
+    for number, part in [(1, "test"), (2, "test"), (21, "training"), (22, "training")]:
+        save_picture(tmp_path / f"{part}/images/{number:02}_{part}.tif")
+        save_picture(tmp_path / f"{part}/mask/{number:02}_{part}_mask.gif")
+        if part == "training":
+            save_picture(tmp_path / f"{part}/1st_manual/{number}_manual1.gif")
+    rules = PairingRules(label_suffix="_manual1", are_scans=True)
+    matches = find_pairs(tmp_path, tmp_path, rules, ReadOptions(), skip_unpaired=True)
+    assert [(image.path.name, label.path.name) for image, label in matches.pairs] == [
+        ("21_training.tif", "21_manual1.gif"),
+        ("22_training.tif", "22_manual1.gif"),
+    ]
+
+
+def test_a_folder_for_each_prediction(tmp_path):
+    for case in range(3):
+        mask = (case == VOLUME % 3).astype(np.uint8)
+        save_nifti(tmp_path / f"predictions/c{case}/c{case}_seg.nii.gz", mask)
+        save_nifti(tmp_path / f"labels/c{case}.nii.gz", mask)
+    cases = evaluate(tmp_path / "predictions", tmp_path / "labels")["cases"]
+    assert [own["dice"] for case in cases for own in case["classes"].values()] == [1, 1, 1]
