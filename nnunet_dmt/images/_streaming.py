@@ -26,7 +26,8 @@ def ome_zarr_for(volume: Volume, path: Path) -> OmeZarr:
 
 
 def is_by_planes(volume: Volume) -> bool:
-    return volume.chunk[1:] >= volume.outline.shape[1:] and not volume.outline.is_plane
+    spans_planes = np.greater_equal(volume.chunk, volume.outline.shape)[1:].all()
+    return bool(spans_planes) and not volume.outline.is_plane
 
 
 def parts_to_copy(volume: Volume, target: OmeZarr) -> Iterator[Box]:

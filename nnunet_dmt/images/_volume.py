@@ -115,8 +115,9 @@ def cropped(image: Image, box: Box) -> Image:
         affine = affine.copy()
         affine[:3, 3] += affine[:3, :3] @ corner[::-1]
     array = image.array[:, *box]
+    header = image.header if image.format == "zarr" else None  # There, it is only the version.
     return replace(
-        image, array=array, affine=affine, origin=origin, viewer_affine=None, header=None
+        image, array=array, affine=affine, origin=origin, viewer_affine=None, header=header
     )
 
 

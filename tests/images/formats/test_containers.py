@@ -11,7 +11,7 @@ import zarr
 from container_files import level_of, multiscales, save_ome_zarr, save_with_tensorstore
 from image_files import save_nifti, save_series
 from nnunet_dmt import DMTError
-from nnunet_dmt.cases import find_cases, labels_on, read_image, read_labels
+from nnunet_dmt.cases import find_cases, labels_on, open_case, read_image, read_labels
 from nnunet_dmt.datasets import convert_file
 from nnunet_dmt.images import ReadOptions, _limits, _streaming, write_labels
 
@@ -110,6 +110,55 @@ def test_axes_go_by_their_names_and_are_never_guessed(tmp_path):
         tags = json.dumps({"axes": [{"key": key} for key in "xyzc"]})
         file["exported_data"].attrs.update(axistags=tags)
     np.testing.assert_array_equal(read_image(tmp_path / "ilastik.h5").array[0], VOXELS)
+
+
+@pytest.mark.parametrize("z_has_a_unit", [False, True])
+def test_a_plane_that_is_padded_to_five_axes_is_a_plane(tmp_path, z_has_a_unit):
+    path = save_ome_zarr(tmp_path / "a.zarr", VOXELS[None, None, :1], (1, 1, 1, 3, 2), axes="tczyx")
+    if not z_has_a_unit:
+        edited(path / ".zattrs", lambda c: c["multiscales"][0]["axes"][2].pop("unit"))
+    image = read_image(path)
+    assert image.is_plane and image.spacing[1:] == pytest.approx((0.003, 0.002))
+    np.testing.assert_array_equal(image.array[0], VOXELS[:1])
+
+
+@pytest.mark.parametrize(
+    ("voxels", "attributes", "sizes"),
+    [
+        (VOXELS[0], {"element_size_um": [1.0, 3, 2]}, (0.003, 0.002)),
+        (VOXELS, {"resolution": 2.0, "unit": "um", "offset": -1024}, (0.002, 0.002)),
+        (VOXELS, {"resolution": 2.0}, (1, 1)),
+    ],
+)
+def test_sizes_need_not_be_one_for_each_axis(tmp_path, voxels, attributes, sizes):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("raw", data=voxels).attrs.update(attributes)
+    assert read_image(tmp_path / "a.h5").spacing[1:] == pytest.approx(sizes)
+
+
+def test_labels_within_an_image_go_by_their_name(tmp_path):
+    path = save_ome_zarr(tmp_path / "a.zarr", VOXELS)
+    save_ome_zarr(path / "labels/nuclei", VOXELS % 2)
+    with pytest.raises(DMTError, match=r"has no 'vessels'\. It holds labels/nuclei"):
+        read_labels(path, ReadOptions(label_array="vessels"))
+    save_ome_zarr(path / "labels/vessels", VOXELS % 3)
+    labels = read_labels(path, ReadOptions(label_array="vessels"))
+    np.testing.assert_array_equal(labels.array[0], VOXELS % 3)
+
+
+def test_a_level_that_is_named_by_its_path_keeps_its_orientation(tmp_path):
+    affine = np.diag([-2.0, 2, -2, 1])[:, [1, 0, 2, 3]]
+    nibabel.save(nibabel.Nifti1Image(VOXELS.T, affine), tmp_path / "a.nii")
+    convert_file(tmp_path / "a.nii", path := tmp_path / "b.ome.zarr")
+    by_option, by_path = read_image(path, ReadOptions(level=1)), read_image(path / "1")
+    assert by_path.positions((1, 2, 3)) == pytest.approx(by_option.positions((1, 2, 3)))
+
+
+def test_a_long_strip_is_copied_in_parts_and_keeps_its_version(tmp_path):
+    path = save_ome_zarr(tmp_path / "a.zarr", VOXELS, version="0.5")
+    volume = open_case(find_cases(path)[0], ReadOptions(roi="y=0:10"))
+    assert not _streaming.is_by_planes(volume)
+    assert _streaming.ome_zarr_for(volume, tmp_path / "b.zarr").version == "0.5"
 
 
 def test_a_folder_of_containers_has_a_case_for_each(written):

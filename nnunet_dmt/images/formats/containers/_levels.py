@@ -46,10 +46,13 @@ def ome_part(node: Node) -> Mapping[str, Any]:
 
 def levels_of(node: Node) -> list[Level]:
     """The finest first. Empty for a group that is no pyramid."""
-    if node.array is not None:
-        siblings = _pyramid(node.parent) if node.parent else []
-        return [level for level in siblings if level.node.name == node.name] or [_by_habit(node)]
-    return _pyramid(node)
+    return _pyramid(node) if node.array is None else [_by_habit(node)]
+
+
+def pyramid_with(node: Node) -> Node | None:
+    """The group that has this array for a level, and so describes it."""
+    group = None if node.array is None else node.parent
+    return group if group and any(own.node.name == node.name for own in _pyramid(group)) else None
 
 
 def _pyramid(group: Node) -> list[Level]:
@@ -110,10 +113,13 @@ def _by_habit(node: Node, pyramid: Node | None = None) -> Level:
         sizes, unit, is_of_the_finest = viewer["dimensions"], viewer.get("unit"), True
     elif viewer:
         sizes, is_of_the_finest = viewer, True
-    elif sizes and not unit and set(sizes) != {1}:
+    elif isinstance(sizes, list) and not unit and set(sizes) - {1}:
         unit, notes = "nm", ["Its voxel size has no unit, and was taken for nm, as CREMI's is."]
-    scale = _numbers(sizes or [1] * min(axes_in_all, 3))[order]
-    shift = _numbers(known["offset"], len(scale))[order] if "offset" in known else None
+    if not (sizes and isinstance(sizes, list)):
+        sizes = [sizes or 1] * min(axes_in_all, 3)
+    scale = _numbers(sizes)[order]
+    offset = known.get("offset")  # A single number is one of the intensities.
+    shift = _numbers(offset, len(scale))[order] if isinstance(offset, list) else None
     if is_of_the_finest and "downsamplingFactors" in own:
         factors = _numbers(own["downsamplingFactors"], len(scale))[order]
         shift, scale = (factors - 1) / 2 * scale + (0 if shift is None else shift), scale * factors

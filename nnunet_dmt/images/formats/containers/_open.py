@@ -16,7 +16,13 @@ from nnunet_dmt.images._limits import naming_failures
 from nnunet_dmt.images._options import millimetres_per
 from nnunet_dmt.images._volume import Volume, blank, channel_readers
 from nnunet_dmt.images.formats._endings import listing
-from nnunet_dmt.images.formats.containers._levels import Level, MetadataError, levels_of, ome_part
+from nnunet_dmt.images.formats.containers._levels import (
+    Level,
+    MetadataError,
+    levels_of,
+    ome_part,
+    pyramid_with,
+)
 from nnunet_dmt.images.formats.containers._nodes import FolderNode, Hdf5Node, Node, require_sound
 from nnunet_dmt.images.formats.containers._write import OUR_KEY
 
@@ -33,9 +39,14 @@ def open_container(
         root: Node = Hdf5Node.of(path) if kind == "hdf5" else FolderNode(path, kind == "n5")
         try:
             node, notes = _chosen(root, path, name, as_labels)
-            levels = levels_of(node)
-            volumes = [_volume(level, path, kind, axes) for level in levels]
-            volumes = [_oriented(own, volumes[0], node.attributes.get(OUR_KEY)) for own in volumes]
+            owner = pyramid_with(node) or node
+            levels, ours = levels_of(owner), owner.attributes.get(OUR_KEY)
+            volumes = [_volume(level, levels[0], path, kind, axes) for level in levels]
+            volumes = [
+                _oriented(own, volumes[0], ours)
+                for own, level in zip(volumes, levels, strict=True)
+                if owner is node or level.node.name == node.name
+            ]
         except (DMTError, OSError):
             raise
         except Exception as error:  # Any key may be missing, or hold anything.
@@ -43,8 +54,8 @@ def open_container(
             raise DMTError(
                 f"{path} has metadata that cannot be used: {cause}. Correct it, or export it again."
             ) from error
-    is_labels = "image-label" in ome_part(node)
-    version = ome_part(node).get("version")
+    is_labels = "image-label" in ome_part(owner)
+    version = ome_part(owner).get("version")
     return [
         replace(v, outline=replace(v.outline.noting(*notes), is_labels=is_labels, header=version))
         for v in volumes
@@ -53,14 +64,17 @@ def open_container(
 
 def _chosen(root: Node, path: Path, name: str | None, as_labels: bool) -> tuple[Node, list[str]]:
     option = "--label-array" if as_labels else "--array"
-    named = root.child(name.strip("/")) if name else None
+    # An OME-Zarr image keeps its labels within it, and lists them by their names in there.
+    places = [name.strip("/"), f"labels/{name.strip('/')}"][: 1 + as_labels] if name else []
+    named = next(filter(None, map(root.child, places)), None)
     start = named or root
-    # An OME-Zarr image keeps its labels within it.
     start = (as_labels and not named and levels_of(root) and root.child("labels")) or start
     found = dict(islice(_images(start, "", _MOST_DEPTH, [_MOST_NODES]), 10))
     if not found:
         raise DMTError(f"{path} holds no image. Check that it is whole, and is Zarr, N5 or HDF5.")
-    if len(found) > 1:
+    # A lone image is read whatever its name, as one option serves all files. Labels within an
+    # image are not: under another name, they are of another structure.
+    if len(found) > 1 or (name and not named and start is not root):
         lacks = f"has no '{name}'. It " if name and not named else ""
         prefix = f"{name}/" if named else "labels/" if start is not root else ""
         raise DMTError(
@@ -93,11 +107,11 @@ def _images(node: Node, name: str, depth: int, budget: list[int]) -> Iterator[tu
                 yield from _images(child, f"{name}/{own}".lstrip("/"), depth - 1, budget)
 
 
-def _volume(level: Level, path: Path, kind: Format, given: str | None) -> Volume:
+def _volume(level: Level, finest: Level, path: Path, kind: Format, given: str | None) -> Volume:
     require_sound(array := level.node.array, path)
     axes = _axes(path, array.shape, level.axes, given)
     sizes = dict(zip(axes, array.shape, strict=True))
-    is_plane = "Z" not in axes
+    is_plane = "Z" not in axes or _has_z_for_padding(finest, axes)
     others = [axis for axis in axes if axis in "TCS" and sizes[axis] > 1]
     if others[1:] or (count := sizes[others[0]] if others else 1) > _MOST_CHANNELS:
         raise DMTError(
@@ -106,6 +120,8 @@ def _volume(level: Level, path: Path, kind: Format, given: str | None) -> Volume
         )
     # Its lists cover all axes, or those of space alone.
     listed = axes if len(level.scale) == len(axes) else [axis for axis in axes if axis in "ZYX"]
+    if len(axes) == 2 and len(level.scale) == 3:  # Fiji gives a plane three sizes too.
+        listed = ["Z", *axes]
     if len(listed) != len(level.scale) or len(level.units) != len(listed):
         raise MetadataError(f"its voxel size or units do not fit its {len(axes)} axes")
     rows = [listed.index(axis) for axis in "ZYX"[is_plane:]]
@@ -140,6 +156,16 @@ def _volume(level: Level, path: Path, kind: Format, given: str | None) -> Volume
     return Volume(
         outline, channel_readers(array, axes, path), tuple(chunk.get(axis, 1) for axis in "ZYX")
     )
+
+
+def _has_z_for_padding(level: Level, axes: str) -> bool:
+    """Converters give a plane all five axes, and its z a size of 1 or no unit."""
+    row = axes.index("Z")
+    if level.node.array.shape[row] > 1 or not len(level.scale) == len(level.units) == len(axes):
+        return False
+    has_a_place = level.shift is not None and level.shift[row] != 0
+    has_a_size = level.scale[row] != 1 and level.units[row]
+    return len(axes) > 3 and not (has_a_place or has_a_size)
 
 
 def _axes(path: Path, shape: Sequence[int], stated: str | None, given: str | None) -> str:
