@@ -115,7 +115,13 @@ class DaskCrew:
         return self._size
 
     def memory(self) -> int:
-        return self._memory or int(self._client.submit(_memory_of_a_worker, pure=False).result())
+        if self._memory:
+            return self._memory
+        answer = self._client.submit(_memory_of_a_worker, pure=False)
+        while not answer.done():
+            self.size()  # Without workers, no answer would ever come.
+            time.sleep(0.05)
+        return int(answer.result())
 
     def submit(self, task: Task) -> Future[None]:
         from distributed import KilledWorker

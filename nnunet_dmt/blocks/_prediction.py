@@ -77,7 +77,8 @@ def predict_in_blocks(
     job, timings = job.with_absolute_paths(), Timings()
     stores, runner = job.workspace.with_suffix(BLOCKS), Runner(crew, progress)
     folder = stores / digest_of(job.origin)[:16]
-    if job.stored is None and (folder / _FINISHED).exists():  # The user wants it anew.
+    # The user wants a published result anew. One that never got published is taken up.
+    if job.reviewed and not job.stored and (folder / _FINISHED).exists():
         shutil.rmtree(folder)
     folder.mkdir(parents=True, exist_ok=True)
     source = source_for(pipeline.bundle, job.case, request.options, job.origin.inputs)

@@ -1,5 +1,6 @@
 """The input, as each worker opens it for itself."""
 
+import shutil
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -44,8 +45,11 @@ class Source:
         return self.volume.outline.format not in CONTAINERS or is_by_planes(self.volume)
 
     def copied(self, folder: Path, runner: Runner) -> "Source":
-        copy = ome_zarr_for(self.volume, folder / "image")
-        if not (done := folder / "copied").exists():
+        """The slabs' depth goes by the free memory, so an earlier run may have had others."""
+        copy = ome_zarr_for(self.volume, folder / "copy" / "image")
+        if not (done := folder / "copy" / f"depth-{copy.chunk[0]}").exists():
+            if done.parent.exists():
+                shutil.rmtree(done.parent)
             copy.create(self.volume.dtype)
         runner.map(
             done, _copy, ((self, copy, box) for box in parts_to_copy(self.volume, copy)), 0.03

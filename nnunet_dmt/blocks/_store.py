@@ -104,7 +104,8 @@ class Store:
             return np.asarray(open_array(path)[box])
         except (FileNotFoundError, ValueError, RuntimeError) as error:
             raise DMTError(
-                f"{path} is damaged or gone: {error}. Predict the case again, with --overwrite."
+                f"{path} is damaged or gone: {error}. Delete {self.folder}, and predict the case "
+                "again with --overwrite."
             ) from None
 
     def write(self, path: Path, number: int, voxels: NDArray[Any]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnunet_dmt._support.types import Box
-from nnunet_dmt.blocks._layout import Blocks, points_of
+from nnunet_dmt.blocks._layout import Blocks
 from nnunet_dmt.blocks._source import Source
 from nnunet_dmt.blocks._stitching import Mask, Patch, stitched
 from nnunet_dmt.blocks._store import Store
@@ -150,12 +150,11 @@ def sampled(voxels: NDArray[Any], core: Box, blocks: Blocks) -> NDArray[Any]:
 def pooled(labels: NDArray[Any], core: Box, blocks: Blocks) -> NDArray[Any]:
     """As `sampled`, but with the highest around each sample, so that nothing thin is lost."""
     stride = stride_of(blocks.shape)
-    highest = np.zeros(sampled(labels, core, blocks).shape, labels.dtype)
-    if highest.size:
-        voxels = np.flatnonzero(labels)
-        cells = (points_of(voxels, labels.shape) - np.negative(corner_of(core)) % stride) // stride
-        np.maximum.at(highest, tuple(cells.clip(0).T), labels.take(voxels))
-    return highest
+    for axis, side in enumerate(core):
+        starts = np.arange(-side.start % stride, labels.shape[axis], stride)
+        starts[:1] = 0
+        labels = np.maximum.reduceat(labels, starts, axis)
+    return labels
 
 
 def assembled(blocks: Blocks, samples: Iterable[NDArray[Any]]) -> NDArray[Any]:

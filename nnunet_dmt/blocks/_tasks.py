@@ -3,10 +3,13 @@
 import os
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Protocol
+from zipfile import BadZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,22 +55,36 @@ class Crew(Protocol):
 
 def save(file: Path, content: Any) -> None:
     partial = file.with_name(f".{uuid.uuid4().hex}")
-    with partial.open("wb") as stream:
-        if isinstance(content, np.ndarray):
-            np.save(stream, content)
-        else:
-            np.savez(stream, **(content or {}))
-    partial.replace(file)
+    try:
+        with partial.open("wb") as stream:
+            if isinstance(content, np.ndarray):
+                # Given the file itself, NumPy writes by C, and does not tell that a disk is full.
+                np.save(SimpleNamespace(write=stream.write), content)
+            else:
+                np.savez(stream, **(content or {}))
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _naming_damage(file: Path) -> Iterator[None]:
+    """A power cut can leave a file without its content."""
+    try:
+        yield
+    except (EOFError, ValueError, BadZipFile) as error:
+        raise DMTError(f"{file} is damaged. Delete it, and run again.") from error
 
 
 def load(file: Path) -> dict[str, NDArray[Any]]:
-    with np.load(file) as arrays:
+    with _naming_damage(file), file.open("rb") as stream, np.load(stream) as arrays:
         return dict(arrays)
 
 
 def mapped(file: Path) -> NDArray[Any]:
     """One array, of which only what is used is read."""
-    return np.asarray(np.load(file, mmap_mode="r"))
+    with _naming_damage(file):
+        return np.asarray(np.load(file, mmap_mode="r"))
 
 
 class Runner:

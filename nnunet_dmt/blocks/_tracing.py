@@ -131,7 +131,8 @@ class _Graph:
         def to_voxels(points: Doubles) -> Doubles:
             return own.to_grid(points @ inverse)
 
-        coarsest = float(np.linalg.norm(steps, axis=1)[np.greater(own.mask.shape, 1)].max())
+        lengths = np.linalg.norm(steps, axis=1)
+        coarsest = float(lengths.max(where=np.greater(own.mask.shape, 1), initial=lengths.min()))
         remoteness = root and (lambda at: root.remoteness(own.grid, to_voxels(at)))
         graph = JoinedGraph(self._parts, self._points_of, coarsest, remoteness)
         branches, first = graph.branches(), 0

@@ -182,7 +182,7 @@ def _choose(
     hanging = np.zeros(len(ends), np.int64)
     hanging[joins] = _hanging_on(ends[joins], ways_in, pieces.sizes)
     trees, is_suspect = choice.tree[ends], np.isinf(costs) & ~is_dropped[ends].all(axis=1)
-    in_trees = np.bincount(choice.tree, pieces.sizes, count)[trees].min(axis=1, initial=np.inf)
+    in_trees = np.bincount(choice.tree, pieces.sizes, count)[trees].min(axis=1)
     hanging[is_suspect] = (in_trees * (trees[:, 0] != trees[:, 1]))[is_suspect]
     offsets, chosen = offsets_of([len(part["ends"]) for part in parts]), list[Chosen]()
     for start, stop in pairwise(offsets):

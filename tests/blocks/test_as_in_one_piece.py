@@ -130,6 +130,14 @@ def test_a_thin_vessel_through_many_blocks_is_no_speck_in_any(grey, tmp_path):
     assert parts.voxels()[6, 25].all() and not parts.voxels()[6, 35].any()
 
 
+@pytest.mark.parametrize("value", [0, 100])
+def test_nothing_or_one_voxel_is_no_fault(grey, tmp_path, value):
+    image = np.zeros((6, 20, 20), np.uint8)
+    image[3, 9, 9] = value
+    whole, parts = both_ways(grey, image, tmp_path, 10, centrelines=True)
+    assert parts.record["classes"] == whole.record["classes"]
+
+
 def test_suspects_are_found_across_borders(plain, tmp_path):
     whole, parts = both_ways(plain, broken_vessels(), tmp_path, 31, pictures=True)
     ids = [[own["id"] for own in each.record["suspects"]] for each in (whole, parts)]

@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -18,11 +19,14 @@ from container_files import level_of, save_ome_zarr
 from grey_models import fading_vessels
 from in_blocks import Outcome, both_ways, predicted
 from nnunet_dmt import DMTError, predict_folder
-from nnunet_dmt.blocks import _network, _sizing, _tracing
-from nnunet_dmt.cases import read_image
-from nnunet_dmt.images import Volume
+from nnunet_dmt._support.errors import DeviceError
+from nnunet_dmt.blocks import InlineCrew, _crews, _network, _sizing, _survey, _tasks, _tracing
+from nnunet_dmt.blocks._layout import Blocks
+from nnunet_dmt.blocks._source import Source
+from nnunet_dmt.cases import find_cases, read_image
+from nnunet_dmt.images import ReadOptions, Volume, _streaming
 from nnunet_dmt.inference import _budget
-from nnunet_dmt.outputs import _entries
+from nnunet_dmt.outputs import _claims, _entries
 from nnunet_dmt.review import Desk
 from nnunet_dmt.review._api import Api, Question
 from reviewed_cases import (
@@ -128,6 +132,62 @@ def test_a_part_of_a_result_is_never_taken_for_the_whole(grey, source, tmp_path,
     assert predict_folder(grey, source, output, pictures=False).cases[0]["corrected"] == [
         "a.ome.zarr"
     ]
+
+
+def test_a_run_that_dies_while_it_publishes_keeps_its_blocks(
+    grey, source, tmp_path, monkeypatch, groups_run
+):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_claims.Claim, "publish", Mock(side_effect=KeyboardInterrupt))
+        predicted(grey, source, tmp_path / "out", 80, suspects=False)
+    groups_run.clear()
+    assert predicted(grey, source, tmp_path / "out", 80, suspects=False).voxels().any()
+    assert not groups_run
+
+
+def test_a_copy_is_whole_when_resumed_with_other_memory(tmp_path, monkeypatch):
+    (case,) = find_cases(save_case(tmp_path / "in"))
+    source, runner = Source(case, ReadOptions(), 1, ""), _tasks.Runner(InlineCrew(()), None)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_streaming, "available_memory", lambda: 1)
+        source.copied(tmp_path, _tasks.Runner(InlineCrew(()), Mock(side_effect=KeyboardInterrupt)))
+    copied, whole = source.copied(tmp_path, runner), source.volume.whole
+    np.testing.assert_array_equal(copied.read(whole), source.read(whole))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It limits the size of files.")
+def test_a_full_disk_and_a_damaged_file_are_told(tmp_path):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match="too large"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+        try:
+            _tasks.save(tmp_path / "0", np.zeros(10_000))
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not [*tmp_path.iterdir()]
+    (tmp_path / "0").touch()
+    for read in (_tasks.load, _tasks.mapped):
+        with pytest.raises(DMTError, match="0 is damaged"):
+            read(tmp_path / "0")
+
+
+def test_an_answer_is_not_awaited_for_ever_from_no_workers(monkeypatch):
+    monkeypatch.setattr(_crews, "SECONDS_WITHOUT_WORKERS", 0)
+    monkeypatch.setattr(_crews, "workers_of", lambda _: {})
+    client = Mock(**{"submit.return_value.done.return_value": False})
+    with pytest.raises(DeviceError, match="no worker"):
+        _crews.DaskCrew(client, None).memory()
+
+
+def test_the_overview_loses_no_voxel_at_a_border(monkeypatch):
+    monkeypatch.setattr(_survey, "_SAMPLE_VOXELS", 8)
+    labels, blocks = np.zeros((4, 6, 6), np.uint8), Blocks.of((6, 6, 6), 8)
+    labels[0, 5, 1], labels[3, 0, 3] = 1, 2
+    core = slice(2, 6), slice(0, 6), slice(0, 6)
+    assert _survey.pooled(labels, core, blocks).tolist() == [[[0, 2], [1, 0]]]
+    assert _survey.pooled(labels[:1], (slice(1, 2), *core[1:]), blocks).shape == (0, 2, 2)
 
 
 def test_the_disk_is_checked_first(grey, source, tmp_path, monkeypatch, groups_run):
