@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 DEFAULTS = ReadOptions()
 BESIDE_DICOM = "It lies in a subfolder beside DICOM. To use it, list the pairs in a CSV file."
+_FILES_OF_A_SERIES = 3
 
 
 class NothingFoundError(DMTError):
@@ -155,8 +156,8 @@ def _sort_files(tree: Tree, options: ReadOptions, wanted: "Wanted", *, is_inbox:
     top, dicom_folders = plain.pop(root, []), {file.path.parent for file in dicom}
 
     def stack(name: str, files: list[File]) -> None:
-        slices, strays = _without_strays(files)
-        cases.append(Case(name, _paths(slices), "slices"))
+        strays = _strays_among(files)
+        cases.append(Case(name, _paths([f for f in files if f not in strays]), "slices"))
         if options.stack or top:
             skip(strays, "Its name is unlike those of the slices beside it.")
         else:
@@ -169,8 +170,9 @@ def _sort_files(tree: Tree, options: ReadOptions, wanted: "Wanted", *, is_inbox:
     for folder, files in plain.items():
         name = "_".join(folder.relative_to(root).parts)
         # Beside image files, subfolders mostly hold masks, previews or results.
-        beside_its_like = top and (files[0].format != "tiff" or top[0].is_plane)
-        if options.stack or (not beside_its_like and _are_slices(_without_strays(files)[0])):
+        slices = _numbered_planes(files)
+        beside_its_like = top and slices and (slices[0].format != "tiff" or top[0].is_plane)
+        if options.stack or (slices and not beside_its_like):
             stack(name, files)
         elif top:
             skip(files, f"{root} has images of its own. To read this folder, give it as the input.")
@@ -235,14 +237,33 @@ def _images_in_many_files(
     return [Case(name(first), (first.path,)) for first in firsts], others
 
 
-def _without_strays(files: list[File]) -> tuple[list[File], list[File]]:
-    """Numbered planes that far outnumber the rest, and the rest, such as a projection."""
-    ((pattern, count),) = Counter(file.pattern for file in files).most_common(1)
-    slices = [file for file in files if file.pattern == pattern]
-    if count <= 2 * (len(files) - count) or not slices[0].is_plane:
-        return files, []
-    return slices, [file for file in files if file.pattern != pattern]
+def _numbered_planes(files: list[File]) -> list[File]:
+    """Those that far outnumber the other files, unless the others hold a numbered series too."""
+    (pattern, count), *others = Counter(file.pattern for file in files).most_common()
+    if count <= max(1, 2 * (len(files) - count)) or any(n >= _FILES_OF_A_SERIES for _, n in others):
+        return []
+    planes = [file for file in files if file.pattern == pattern]
+    return planes if planes[0].is_plane else []
 
 
-def _are_slices(files: list[File]) -> bool:
-    return len(files) > 1 and len({file.pattern for file in files}) == 1 and files[0].is_plane
+def _strays_among(files: list[File]) -> list[File]:
+    """The files beside numbered slices that are no slice, such as a projection or a second copy.
+
+    A lost first or last slice leaves no gap. So `z9_fixed` after `z8`, or `z` before `z1`, stays
+    among the slices, whose reading then refuses it.
+    """
+    if not (slices := _numbered_planes(files)):
+        return []
+    stems = {file: stem_of(file.path).lower() for file in files}
+    start = os.path.commonprefix([stems[file] for file in slices]).rstrip("-0123456789")  # noqa: RUF071
+
+    def number(file: File) -> int | None:
+        found = re.match(re.escape(start) + r"(-?\d+)", stems[file])
+        return int(found[1]) if found else None
+
+    taken = {None, *map(number, slices)}
+
+    def may_be_slice(file: File) -> bool:
+        return (number(file) not in taken or stems[file] == start.rstrip("_. (")) and file.is_plane
+
+    return [f for f in files if f.pattern != slices[0].pattern and not may_be_slice(f)]

@@ -31,6 +31,9 @@ _TAGS += [
     "StudyInstanceUID",
     "PatientID",
 ]
+_OF_PATIENT = ["PatientID", "PatientName", "PatientBirthDate", "PatientSex"]
+_OF_ACQUISITION = ["SOPClassUID", "SeriesNumber", "Rows", "Columns", "ImageType"]
+_TAGS += [*_OF_PATIENT, *_OF_ACQUISITION]
 _IMAGE_CLASS = re.compile(r"Image|\bVolume Storage|Parametric Map|^Segmentation Storage")
 _SCREEN_TYPE = re.compile(r"SCREEN|DOSE|\bPROT\b|REPORT")
 _TAG_DIGITS, _INSTANCE_DIGITS = 10, 12
@@ -51,7 +54,14 @@ _REASONS: dict[Role, str] = {
 
 
 class Header(NamedTuple):
-    """What sorting needs of a file. `study` is a hash, which also tells patients apart."""
+    """What sorting needs of a file.
+
+    Attributes:
+        study: A hash, which also tells patients apart.
+        patient: A hash of all that names the patient.
+        acquisition: A hash of what the slices of one series share, besides its UID.
+        is_rejoined: `study` and `series` are made up, as its own differ from its neighbours'.
+    """
 
     role: Role
     folder: Path
@@ -64,7 +74,8 @@ class Header(NamedTuple):
     position: tuple[float, ...] = ()
     is_slice: bool = False  # Radiographs, photographs and multi-frame volumes stand alone.
     trouble: str | None = None
-    patient: str = ""  # A hash.
+    patient: str = ""
+    acquisition: str = ""
     is_rejoined: bool = False
 
 
@@ -114,8 +125,15 @@ def _header(path: Path, file: BinaryIO) -> Header:
         next(iter(_numbers(header, "InstanceNumber")), None),
         position,
         bool(position) and (header.get("NumberOfFrames") or 1) == 1,
-        patient=digest_of_text(str(header.get("PatientID"))),
+        patient=_digest_of_fields(header, _OF_PATIENT),
+        acquisition=_digest_of_fields(header, _OF_ACQUISITION),
     )
+
+
+def _digest_of_fields(header: Any, keywords: list[str]) -> str:
+    with suppress(TypeError, ValueError, LookupError):  # A malformed one tells nothing.
+        return digest_of_text(ascii([str(header.get(keyword) or "") for keyword in keywords]))
+    return ""
 
 
 def _numbers(header: Any, keyword: str) -> list[float]:
@@ -199,23 +217,24 @@ def _roles_passed_over(headers: Mapping[Path, Header], wanted: Wanted) -> set[Ro
 
 
 def _rejoined(scans: Group) -> Group:
-    """The slices to which an anonymiser gave a study or a series each, with UIDs that they share.
+    """New headers for the slices to which an anonymiser gave a study or a series each.
 
-    They lie in one folder, along one line. Unless both the series and the patient tell that they
-    belong together, their steps must be even too.
+    Those of one volume lie in one folder and along one line, and were acquired alike. Their steps
+    must be even too, unless each is alone in its study, and they share their series and patient.
     """
     slices = {path: header for path, header in scans.items() if header.is_slice}
     sizes = Counter((header.study, header.series) for header in slices.values())
     alone = {path: own for path, own in slices.items() if sizes[own.study, own.series] == 1}
     rejoined: Group = {}
-    for shared in (("series", "patient"), ("series",), ("patient",)):
+    for shared, among in (("series patient", slices), ("series", alone), ("patient", alone)):
         candidates: dict[tuple[Path, str], Group] = defaultdict(dict)
-        for path, header in alone.items():
-            if path not in rejoined:
-                key = "".join(getattr(header, field) for field in shared)
-                candidates[header.folder, key][path] = header
+        for path, header in among.items():
+            if path not in rejoined and all(values := [getattr(header, k) for k in shared.split()]):
+                candidates[header.folder, "".join([*values, header.acquisition])][path] = header
         for (folder, key), group in candidates.items():
-            if _lie_in_line([own.position for own in group.values()], evenly=len(shared) == 1):
+            is_parted = len({(own.study, own.series) for own in group.values()}) > 1
+            evenly = among is alone or not group.keys() <= alone.keys()
+            if is_parted and _lie_in_line([own.position for own in group.values()], evenly=evenly):
                 for path, own in group.items():
                     series = own.series if "series" in shared else digest_of_text(folder.name)
                     study = digest_of_text(key)
@@ -224,7 +243,8 @@ def _rejoined(scans: Group) -> Group:
 
 
 def _lie_in_line(positions: list[tuple[float, ...]], *, evenly: bool) -> bool:
-    if len(positions) < 2 + evenly or set(map(len, positions)) != {3}:
+    # Any two points do, so they tell nothing.
+    if len(positions) < 3 or set(map(len, positions)) != {3}:
         return False
     points = np.array(positions)
     if not np.isfinite(points).all():
@@ -243,7 +263,9 @@ def _group(scans: Group) -> tuple[list[Group], list[Path]]:
     seen, copies = set(), []
     for path, header in scans.items():
         folder = header.folder
-        key = (header.study, header.series or folder) if header.is_slice else path
+        # Only their folder holds rejoined slices together. Another may be another patient's.
+        within = folder if header.is_rejoined or not header.series else None
+        key = (header.study, header.series, within) if header.is_slice else path
         if (instance := (key, folder, header.instance)) in seen:
             copies.append(path)
         else:
@@ -305,7 +327,7 @@ def _named(root: Path, groups: list[Group], is_inbox: bool) -> list[Series]:
             note = f"Its slices come from several folders: {listing(list(map(str, spread)))}."
             found[-1] = found[-1]._replace(notes=(note,))
         elif header.is_rejoined:
-            note = "Its slices have a study or a series each, and were joined by their positions."
+            note = "Its slices differ in their study or series, and were joined by their positions."
             found[-1] = found[-1]._replace(notes=(note,))
 
     # Patients who share even their series' UID.

@@ -1,6 +1,7 @@
 """A folder of 2D files as the slices of one volume."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -65,10 +66,17 @@ def require_alike(plane: Image, first: Image, case: Case) -> None:
 def _require_even_numbering(case: Case) -> None:
     if len(case.files) < 2:
         return
-    patterns = {re.sub(r"\d+", "#", stem_of(file).lower()) for file in case.files}
+    patterns = {file: re.sub(r"\d+", "#", stem_of(file).lower()) for file in case.files}
+    ((usual, count),) = Counter(patterns.values()).most_common(1)
+    if len(case.files) / 2 < count < len(case.files):
+        odd = [file.name for file, pattern in patterns.items() if pattern != usual]
+        raise DMTError(
+            f"{case.path} has files that are named unlike its slices: {listing(odd, 3)}. Number "
+            "them like the others if they are slices, and else move them away."
+        )
     fields = zip(*(map(int, re.findall(r"\d+", stem_of(f))) for f in case.files), strict=False)
     counters = [numbers for numbers in fields if len(set(numbers)) > 1]
-    if len(patterns) > 1 or len(counters) != 1:
+    if count < len(case.files) or len(counters) != 1:
         raise DMTError(
             f"The files in {case.path} ({listing([file.name for file in case.files], 3)}) differ "
             "in more than one number, so their order as slices is unclear. Keep one stack, of "

@@ -6,14 +6,14 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from image_files import VOLUME, save_nifti, save_picture, save_series
-from nnunet_dmt import evaluate
+from nnunet_dmt import DMTError, evaluate
 from nnunet_dmt.cases import PairingRules, find_cases, find_pairs, read_case, read_image
 from nnunet_dmt.images import ReadOptions, write_labels
 
 
-def with_own(*keywords):
+def with_own(*keywords, first=0):
     def edit(dataset, index):
-        dataset.update(dict.fromkeys(keywords, f"1.9.{index}"))
+        dataset.update(dict.fromkeys(keywords, f"1.9.{first + index}"))
 
     return edit
 
@@ -42,16 +42,51 @@ def test_slices_with_uids_of_their_own(tmp_path, keywords):
         (["StudyInstanceUID", "SeriesInstanceUID", "PatientID"], [0, 2, 4, 6, 8]),
         (["StudyInstanceUID", "PatientID"], [0, 7, 9, 30, 34]),
         (["StudyInstanceUID"], [0, 0, 0, 0, 0]),
+        (["StudyInstanceUID"], [0, 90]),
     ],
 )
 def test_single_slices_of_several_scans_stay_apart(tmp_path, keywords, depths):
     save_series(tmp_path, depths=depths, edit=with_own(*keywords))
-    assert len(find_cases(tmp_path)) == 5
+    assert len(find_cases(tmp_path)) == len(depths)
 
 
-def save_ome_planes(folder):
+@pytest.mark.parametrize(("last", "sizes"), [(8, [5]), (30, [1, 4])])
+def test_a_last_slice_with_another_study(tmp_path, last, sizes):
+    def edit(dataset, index):
+        dataset.StudyInstanceUID = f"1.9.{index // 4}"
+
+    save_series(tmp_path, depths=[0, 2, 4, 6, last], edit=edit)
+    assert sorted(len(case.files) for case in find_cases(tmp_path)) == sizes
+
+
+@pytest.mark.parametrize("keyword", ["SeriesNumber", "PatientName"])
+def test_slices_that_continue_another_scan_s_stay_apart(tmp_path, keyword):
+    for number in (1, 2):
+        paths = save_series(
+            tmp_path / "new",
+            depths=range(10 * number, 10 * number + 10, 2),
+            edit=with_own("SeriesInstanceUID", "StudyInstanceUID", first=5 * number),
+            **{"PatientID": "", keyword: str(number)},
+        )
+        for path in paths:
+            path.rename(tmp_path / f"{number}{path.name}")
+    assert [len(case.files) for case in find_cases(tmp_path)] == [5, 5]
+
+
+def test_nameless_patients_in_folders_of_one_name_stay_apart(tmp_path):
+    for number in (1, 2):
+        save_series(
+            tmp_path / f"p{number}/DICOM",
+            depths=range(10 * number, 10 * number + 10, 2),
+            edit=with_own("SeriesInstanceUID", "StudyInstanceUID", first=5 * number),
+            PatientID="",
+        )
+    assert [case.name for case in find_cases(tmp_path)] == ["p1_DICOM", "p2_DICOM"]
+
+
+def save_ome_planes(folder, ending):
     folder.mkdir(parents=True)
-    names = [f"stack_z{z}.ome.tif" for z in range(len(VOLUME))]
+    names = [f"stack_z{z}{ending}" for z in range(len(VOLUME))]
     planes = "".join(
         f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{z}'
         "</UUID></TiffData>"
@@ -68,8 +103,9 @@ def save_ome_planes(folder):
 
 
 @pytest.mark.parametrize(("place", "name"), [("in", "stack"), ("in/mouse", "mouse")])
-def test_an_ome_tiff_in_many_files(tmp_path, place, name):
-    files = save_ome_planes(tmp_path / place)
+@pytest.mark.parametrize("ending", [".ome.tif", ".tif"])
+def test_an_ome_tiff_in_many_files(tmp_path, place, name, ending):
+    files = save_ome_planes(tmp_path / place, ending)
     (case,) = find_cases(tmp_path / "in")
     assert (case.name, set(case.inputs)) == (name, files)
     assert_array_equal((image := read_case(case)).array[0], VOLUME)
@@ -77,13 +113,31 @@ def test_an_ome_tiff_in_many_files(tmp_path, place, name):
 
 
 @pytest.mark.parametrize("stack", [False, True])
-def test_a_stray_file_among_slices(tmp_path, stack):
+@pytest.mark.parametrize("stray", ["projection", "z2 copy"])
+def test_a_stray_file_among_slices(tmp_path, stack, stray):
     for z, plane in enumerate(VOLUME):
         save_picture(tmp_path / f"mouse/z{z}.png", plane)
-    save_picture(tmp_path / "mouse/projection.png", VOLUME.max(axis=0))
+    save_picture(tmp_path / f"mouse/{stray}.png", VOLUME.max(axis=0))
     cases = find_cases(tmp_path, options=ReadOptions(stack=stack))
-    assert [case.name for case in cases] == ["mouse", "mouse_projection"][: 2 - stack]
+    assert [case.name for case in cases] == ["mouse", f"mouse_{stray}"][: 2 - stack]
     assert_array_equal(read_case(cases[0]).array[0], VOLUME)
+
+
+@pytest.mark.parametrize("stack", [False, True])
+@pytest.mark.parametrize("name", ["z6_fixed.png", "z-1.png", "z.png"])
+def test_what_may_be_the_first_or_last_slice_is_no_stray(tmp_path, stack, name):
+    for own in [name, *(f"z{z}.png" for z in range(1, 6))]:
+        save_picture(tmp_path / "mouse" / own)
+    with pytest.raises(DMTError, match=f"unlike its slices: {name}"):
+        read_image(tmp_path, ReadOptions(stack=stack))
+
+
+def test_a_second_numbered_series_is_no_stray(tmp_path):
+    for name in [*(f"healthy{n}" for n in range(7)), *(f"ill{n}" for n in range(3))]:
+        save_picture(tmp_path / f"eyes/{name}.png")
+    assert len(find_cases(tmp_path)) == 10
+    with pytest.raises(DMTError, match="ill0"):
+        read_image(tmp_path, ReadOptions(stack=True))
 
 
 def test_sets_that_are_laid_out_differently_pair_each_alone(tmp_path):

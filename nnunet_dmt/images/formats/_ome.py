@@ -1,16 +1,22 @@
 """What the XML of an OME-TIFF says of its voxel size, its planes and its other files."""
 
+import logging
 import math
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.images._options import millimetres_per
-from nnunet_dmt.images.formats._endings import ending_of
+from nnunet_dmt.images.formats._endings import ENDINGS, ending_of
+
+# tifffile logs damage and carries on; our reader raises instead.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 MOST_PLANES = 2**20
+_TIFF_ENDINGS = {ending for ending, (kind, _) in ENDINGS.items() if kind == "tiff"}
 
 
 def pixels_of(tiff: Any) -> list[ElementTree.Element]:
@@ -44,8 +50,16 @@ def require_few_planes(tiff: Any, path: Path) -> None:
 
 def files_of_image(path: Path) -> tuple[Path, ...]:
     """All the files of an OME-TIFF that lies in several, `path` among them; else none."""
-    if not ending_of(path).startswith(".ome.tif"):
-        return ()
+    if ending_of(path) in _TIFF_ENDINGS:  # The standard only recommends .ome.tif.
+        with suppress(OSError):
+            status = path.stat()
+            return _listed_files(path, status.st_ino, status.st_size, status.st_ctime_ns)
+    return ()
+
+
+@lru_cache(2**16)
+def _listed_files(path: Path, *_stamp: int) -> tuple[Path, ...]:
+    """A hot folder asks again with each look."""
     import tifffile
 
     with suppress(Exception), tifffile.TiffFile(path) as tiff:  # Reading will name any damage.

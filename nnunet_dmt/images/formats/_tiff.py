@@ -1,6 +1,5 @@
 """Plain, ImageJ, OME and Big TIFF, through tifffile."""
 
-import logging
 import math
 import struct
 import weakref
@@ -22,9 +21,6 @@ from nnunet_dmt.images._volume import ChannelReader, Volume, blank, channel_read
 from nnunet_dmt.images.formats._ome import pixels_of, require_few_planes, stated_sizes
 from nnunet_dmt.images.formats._tiff_values import Meaning, palette_of, require_known_coding
 
-# tifffile logs damage and carries on; `_require_whole` raises instead.
-logging.getLogger("tifffile").addHandler(logging.NullHandler())
-
 _DESCRIPTION_TAG, _ORIENTATION_TAG = 270, 274
 _OVERVIEW_SHARE = 1 / 16  # Of the image's voxels, at most.
 _SEPARATE_IMAGES = {
@@ -35,24 +31,9 @@ _INCH = 25.4
 _MILLIMETRES_BY_RESOLUTION_UNIT = {2: _INCH, 3: 10.0, 4: 1.0, 5: 0.001}
 # What programs write when they know nothing of the specimen: ITK's 1 mm, screens and printers.
 _SCREEN_DPI = (72, 96)
-_DEFAULT_DPI: tuple[float, ...] = (
-    25.4,
-    *_SCREEN_DPI,
-    75,
-    90,
-    100,
-    120,
-    144,
-    150,
-    168,
-    180,
-    192,
-    200,
-    216,
-    220,
-    240,
-)
-_DEFAULT_DPI += (288, 300, 330, 350, 400, 600, 1200)
+_DENSE_SCREEN_DPI = (120, 144, 168, 192, 216, 220, 240, 288, 330)
+_PRINTER_DPI = (75, 90, 100, 150, 180, 200, 300, 350, 400, 600, 1200)
+_DEFAULT_DPI = (_INCH, *_SCREEN_DPI, *_DENSE_SCREEN_DPI, *_PRINTER_DPI)
 _MOST_PRINTED_DPI = 2400
 
 
@@ -156,8 +137,7 @@ def _image(
     z, y, x = (sizes.get(axis, sizes["x"]) if known else 1.0 for axis in "zyx")
     if known and not is_plane and "z" not in sizes:
         notes.append(f"It gives no slice spacing; z={z:.6g} mm was assumed. Set it with --spacing.")
-    is_in_inches = page.resolutionunit == tifffile.RESUNIT.INCH and not pixels_of(tiff)
-    if known and is_in_inches and not tiff.is_imagej and _INCH / x <= _MOST_PRINTED_DPI:
+    if known and _may_be_for_display(_INCH / x, tiff, page):
         notes.append(
             f"Its pixel size comes from {_INCH / x:.4g} dpi, which may be a screen's or a "
             "printer's. If so, set it with --spacing."
@@ -304,7 +284,18 @@ def _voxel_sizes(tiff: Any, page: Any) -> dict[str, float]:
     return {axis: size for axis, size in sizes.items() if 0 < size < math.inf}
 
 
-def _is_default(millimetres: float, among: Any = _DEFAULT_DPI, slack: float = 0.1) -> bool:
+def _may_be_for_display(dpi: float, tiff: Any, page: Any) -> bool:
+    """A printer's resolution is stated in inches. A screen's may be converted to centimetres."""
+    if pixels_of(tiff) or "unit" in (tiff.imagej_metadata or {}):
+        return False
+    if page.resolutionunit == tifffile.RESUNIT.INCH:
+        return dpi <= _MOST_PRINTED_DPI
+    return min(_SCREEN_DPI) <= dpi <= max(_DENSE_SCREEN_DPI)
+
+
+def _is_default(
+    millimetres: float, among: tuple[float, ...] = _DEFAULT_DPI, slack: float = 0.1
+) -> bool:
     return any(abs(_INCH / millimetres - dpi) <= slack for dpi in among)
 
 
