@@ -66,7 +66,7 @@ def _turned_back(image: Image, scan: Image | None) -> Image:
         )
     flips, order = turn_to_ras(scan)
     array = image.array.transpose(0, *(1 + np.argsort(order)))
-    return replace(image, array=np.flip(array, [1 + axis for axis in flips]))
+    return replace(image, array=np.flip(array, tuple(1 + axis for axis in flips)))
 
 
 def _from_numpy(path: Path, options: ReadOptions) -> tuple[Image, bool]:

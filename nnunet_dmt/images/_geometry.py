@@ -74,10 +74,10 @@ def onto_grid(labels: Image, image: Image, *, by_shape: bool = False) -> Image:
 
 
 def widened_to_hold(labels: Image, other: Image) -> Image:
-    """With background around it as far as `other` reaches, if editors have cropped them both."""
+    """`labels` padded with background to cover `other` too, if both may be an editor's crops."""
     if labels.affine is None or other.affine is None or labels.slice_offsets or labels.is_plane:
         return labels
-    if not (_is_editors(labels) and _is_editors(other)):
+    if not (_is_from_editor(labels) and _is_from_editor(other)):
         return labels
     reached = (np.linalg.solve(labels.affine, other.affine) @ _corners(other))[2::-1].round()
     before = np.maximum(-reached.min(axis=1), 0).astype(int)
@@ -91,7 +91,8 @@ def widened_to_hold(labels: Image, other: Image) -> Image:
     return replace(labels, array=array, affine=affine, header=None, layers=())
 
 
-def _is_editors(labels: Image) -> bool:
+def _is_from_editor(labels: Image) -> bool:
+    """SEGs and Slicer's segmentations may be cropped to what they mark."""
     return labels.format == "dicom" or bool(labels.segments and labels.format == "itk")
 
 
@@ -99,6 +100,10 @@ def _is_at_detector(labels: Image, image: Image) -> bool:
     """Most programs give a radiograph, and what is drawn on it, the detector's pixel size."""
     if image.format != "dicom" or not image.header or labels.shape != image.shape:
         return False
+    if image.affine is not None and labels.affine is not None:
+        is_turned = (np.diag(np.linalg.solve(image.affine, labels.affine))[:2] < 1).any()
+        if is_turned:
+            return False
     factor = image.header[0].magnification
     sizes = np.multiply(image.spacing[1:], factor)
     return bool(factor > 1 and np.allclose(labels.spacing[1:], sizes, rtol=_SPACING_TOLERANCE))
@@ -167,7 +172,7 @@ def _place(labels: Image, image: Image, to_image: NDArray[Any]) -> NDArray[Any] 
     # A cropped array that was saved with the image's header, or with none, lies somewhere else.
     has_own_origin = whole[:, 3].any() and labels.affine is not None and labels.affine[:3, 3].any()
     is_plausible = is_inside and (tuple(stop - start) == image.shape or has_own_origin)
-    if (low >= high).any() or not (_is_editors(labels) or is_plausible):
+    if (low >= high).any() or not (_is_from_editor(labels) or is_plausible):
         return None
     flips = tuple(-1 - axis for axis in range(3) if turn[:, axis].sum() < 0)
     order = [3 - int(axis) for axis in np.abs(turn).argmax(axis=1)[::-1]]

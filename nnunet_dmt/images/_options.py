@@ -16,11 +16,12 @@ _MILLIMETRES = {
         25.4: "in inch inche",
         100.0: "dm decimeter decimetre",
         10.0: "cm centimeter centimetre",
-        1.0: "mm millimeter millimetre",
-        1e-3: r"um μm μ micron micrometer micrometre microm mikrometer mikron"
+        1.0: "mm mms millimeter millimetre",
+        1e-3: r"um ums μm μms μ mum μmeter μmetre micron micrometer micrometre microm"
+        + r" mikrometer mikron \mum"
         # The micro sign as ImageJ escapes it, and as other code pages garble it.
         + r" \u00b5m \u03bcm \xb5m âμm î¼m ?m �m",
-        1e-6: "nm nanometer nanometre",
+        1e-6: "nm nms nanometer nanometre",
         1e-7: r"å \u00c5 \u212b angstrom ångström angstroem",
         1e-9: "pm picometer picometre",
     }.items()

@@ -101,8 +101,9 @@ def stated_ignore(predictions: Path, labels: Path) -> tuple[int, Path] | None:
         predictions,
         *(predictions.parents[1:2] if predictions.name == "validation" else ()),
     ]
-    for file in (folder / "dataset.json" for folder in folders):
-        with suppress(DMTError, AttributeError, KeyError, TypeError, ValueError):
+    # Only the nearest counts: what a model's dataset ignored may be a class in the labels' own.
+    if file := next(filter(Path.is_file, (own / "dataset.json" for own in folders)), None):
+        with suppress(DMTError, LookupError, OverflowError, TypeError, ValueError):
             description = read_document(file)
             if labels.name == "labelsTs" and "nnunet_dmt" in description:
                 return int(description["nnunet_dmt"]["ignore_value"]), file  # As the user had it.

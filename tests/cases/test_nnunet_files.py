@@ -31,6 +31,15 @@ def test_the_ignore_label_of_dataset_json(tmp_path, labels, described):
     assert "dataset.json" in scores["notices"][0]
 
 
+def test_the_labels_own_dataset_overrules_the_model_s(tmp_path):
+    for folder in ("predictions", "set/labelsTr"):
+        save_nifti(tmp_path / folder / "a.nii.gz", VOLUME % 3)
+    for folder, name in (("predictions", "ignore"), ("set", "vein")):
+        table = {"labels": {"background": 0, "artery": 1, name: 2}}
+        (tmp_path / folder / "dataset.json").write_text(json.dumps(table))
+    assert len(evaluate(tmp_path / "predictions", tmp_path / "set/labelsTr")["summary"]) == 2
+
+
 @pytest.mark.parametrize("order", list(permutations(range(3))))
 def test_probabilities_in_ras_are_turned_back(tmp_path, order):
     affine = (AFFINE * [-1, 1, -1, 1])[:, [*order, 3]]

@@ -39,7 +39,7 @@ _PNG_DEPTH, _PNG_COLOUR_TYPE = 24, 25  # Offsets in the file.
 def read(path: Path, *, as_labels: bool) -> Image:
     with path.open("rb") as file:
         start = file.read(32)
-    if re.match(rb"P[2356]\s", start):
+    if re.match(rb"P[2356][\s#]", start):
         return _image(read_netpbm(path))
     decoder = next((d for magic, d in _DECODERS.items() if start.startswith(magic)), None)
     if decoder is None:

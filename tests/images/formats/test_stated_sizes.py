@@ -126,3 +126,14 @@ def test_any_other_dpi_is_told(tmp_path):
 @pytest.mark.parametrize("unit", ["µm", "Microns", "micro-meter", "Âµm", "&#181;m", "µ", "um."])
 def test_spellings_of_a_micrometre(unit):
     assert millimetres_per(unit) == 1e-3
+
+
+def test_a_ct_is_not_magnified(tmp_path):
+    distances = {"DistanceSourceToDetector": 1000, "DistanceSourceToPatient": 500}
+    save_series(tmp_path, ImagerPixelSpacing=[0.75, 0.5], **distances)
+    assert_allclose(read_image(tmp_path).spacing, (2, 0.75, 0.5))
+
+
+def test_an_uncommon_screen_s_resolution_in_centimetres(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", VOLUME[0], resolution=(43.3, 43.3), resolutionunit=3)
+    assert "110 dpi" in read_image(tmp_path / "a.tif").notes[0]

@@ -14,6 +14,11 @@ from pydicom import uid
 
 _WARNING_FILTERS = threading.RLock()  # They are global, and cases are read in threads.
 SEGMENTATIONS = (uid.SegmentationStorage, "1.2.840.10008.5.1.4.1.1.66.7")  # Masks, label maps.
+_FROM_PROJECTIONS = (
+    uid.XRay3DAngiographicImageStorage,
+    uid.XRay3DCraniofacialImageStorage,
+    uid.BreastTomosynthesisImageStorage,
+)
 # What our own SEGs say of themselves, in words that viewers show and that we read back.
 VALUE_PREFIX = "Label value "  # In a segment's description: what it is in other formats.
 UNNAMED = "label {}"  # For a value that was given no name.
@@ -68,12 +73,14 @@ class DicomFrame:
         """A PixelSpacing that only repeats the detector's has not been calibrated (PS3.3 10.7)."""
         if not self._detector_spacing or self.header.get("PixelSpacingCalibrationType"):
             return False
-        stated = self.get("PixelMeasuresSequence", "PixelSpacing")
-        return not stated or bool(np.allclose(stated, self._detector_spacing, rtol=1e-3, atol=0))
+        if not (stated := self.get("PixelMeasuresSequence", "PixelSpacing")):
+            return True
+        is_repeated = np.allclose(stated, self._detector_spacing, rtol=1e-3, atol=0)
+        return bool(is_repeated) and not self._is_reconstructed
 
     @property
     def magnification(self) -> float:
-        """By which the stated pixels exceed those in the patient; 1 if that is not known."""
+        """How many times larger things are on the detector than in the patient; 1 if unknown."""
         if not self.is_sized_at_detector:
             return 1.0
 
@@ -110,6 +117,12 @@ class DicomFrame:
         group = "PixelValueTransformationSequence"
         slope, intercept = self.get(group, "RescaleSlope"), self.get(group, "RescaleIntercept")
         return float(slope or self.header.get("DoseGridScaling") or 1), float(intercept or 0)
+
+    @property
+    def _is_reconstructed(self) -> bool:
+        """Its PixelSpacing is then in the patient, whatever it says of the scanner's geometry."""
+        is_tomography = self.header.get("Modality") in ("CT", "MR", "PT", "NM") and self.position
+        return bool(is_tomography) or self.header.get("SOPClassUID") in _FROM_PROJECTIONS
 
     @property
     def _detector_spacing(self) -> Any:
