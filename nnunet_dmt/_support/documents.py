@@ -11,8 +11,8 @@ from pydantic import BaseModel, ValidationError
 from nnunet_dmt._support.errors import DMTError
 
 MAX_DOCUMENT_BYTES = 256 * 2**20
-# tomllib takes memory by the square of a dotted key's length.
-_MOST_TOML_BYTES, _MOST_DOTS_IN_A_LINE = 2**20, 100
+# tomllib takes memory by the square of each dotted key's length.
+_MOST_TOML_BYTES, _MOST_DOTS_IN_A_LINE, _MOST_DOTS = 2**20, 100, 20_000
 
 Validated = TypeVar("Validated", bound=BaseModel)
 
@@ -37,14 +37,13 @@ def read_document(path: Path, most_bytes: int | None = None) -> dict[str, Any]:
 
 
 def _require_shallow_keys(text: str, path: Path) -> None:
+    total = 0
     for number, line in enumerate(text.split("\n"), 1):
-        if (
-            not line.lstrip().startswith("#")
-            and len(re.findall(r"\.+", line)) > _MOST_DOTS_IN_A_LINE
-        ):
+        total += (dots := len(re.findall(r"\.+", line)))
+        if dots > _MOST_DOTS_IN_A_LINE or total > _MOST_DOTS:
             raise DMTError(
-                f"{path}, line {number}, has over {_MOST_DOTS_IN_A_LINE} dots, as in a key that is "
-                "nested too deep. Shorten the line."
+                f"{path}, line {number}, has too many dots, as in keys that are nested too deep. "
+                f"The limit is {_MOST_DOTS_IN_A_LINE} in a line, and {_MOST_DOTS:,} in all."
             )
 
 

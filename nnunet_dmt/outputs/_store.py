@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar, get_type_hints
 
 import numpy as np
 from isal import isal_zlib
@@ -38,6 +38,8 @@ FORMAT = 1
 _HEADER = "result.json"
 _GZIP = 31
 _PIECE = 2**20  # Numbers. Each piece of an array is sorted for itself, which bounds the memory.
+
+Stored = TypeVar("Stored", Edit, Grid)
 
 
 class Origin(NamedTuple):
@@ -131,7 +133,10 @@ def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
         def array(name: str, dtype: str) -> NDArray[Any]:
             return _unpacked(archive.read(name), np.dtype(dtype), header.lengths[name])
 
-        shape = [stop - start for start, stop in header.box]
+        placement, shape = _placement(header), [stop - start for start, stop in header.box]
+        _require_known_classes(header)
+        if not header.blocks:
+            require_room(path, placement.view_shape, 1)
         labels = blank(shape, np.uint16) if header.blocks else array("labels", "<u2").reshape(shape)
         scheme, likelihood = LabelScheme(header.classes, header.region_labels), {}
         for number, name in enumerate(() if header.blocks else header.classes):
@@ -145,9 +150,8 @@ def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
         runs, edits = _runs(array("edits", "<i8"), labels.size), []
         for stored in header.edits:
             own, runs = np.split(runs, [stored.pop("runs")])
-            stored |= {key: tuple(stored[key]) for key in ("voxel", "rests_on")}
-            stored["indices"] = positions_in(own)
-            edits.append(Edit(**stored))
+            edits.append(edit := _built(Edit, stored, indices=positions_in(own)))
+            np.ravel_multi_index(edit.voxel, shape)  # It raises for one that lies beyond.
         merges = tuple(edit for edit in edits if edit.kind == "merge")
         cells = (
             Cells(blank(shape, np.int32), merges) if header.blocks and header.plan.cells else None
@@ -157,10 +161,8 @@ def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
             if not 0 <= parts.min() <= parts.max() <= parts.size:
                 raise ValueError("a cell has an impossible number")
             cells = Cells(parts, merges)
-        grid = Grid(**{key: _from_json(key, value) for key, value in header.grid.items()})
-        box = tuple(slice(*ends) for ends in header.box)
         return CaseResult(
-            Placement(grid, box, header.flips, header.axes, header.is_evened),
+            placement,
             scheme,
             header.values,
             labels,
@@ -174,6 +176,47 @@ def load_result(path: Path, origin: Origin | None = None) -> CaseResult:
             cells,
             header.blocks,
         )
+
+
+def _placement(header: _Header) -> Placement:
+    affines = {
+        key: np.array(value, float).reshape(4, 4)
+        for key, value in header.grid.items()
+        if key.endswith("affine") and value is not None
+    }
+    stored = {key: value for key, value in header.grid.items() if value is not None}
+    grid = _built(Grid, stored, **affines)
+    if sorted(header.axes) != [0, 1, 2] or not {*header.flips} <= {0, 1, 2} or len(grid.shape) != 3:
+        raise ValueError("its axes are not those of a volume")
+    if min(*grid.spacing, *header.spacing, grid.unit, header.unit) <= 0:
+        raise ValueError("a voxel has no size")
+    box = tuple(slice(*ends) for ends in header.box)
+    placement = Placement(grid, box, header.flips, header.axes, header.is_evened)
+    sides = zip(header.box, placement.view_shape, strict=True)
+    if not all(0 <= start < stop <= size for (start, stop), size in sides):
+        raise ValueError("its box lies beyond the image")
+    return placement
+
+
+def _require_known_classes(header: _Header) -> None:
+    named = {*header.decoded, *header.plan.classes, *(edit["class_name"] for edit in header.edits)}
+    if not named <= header.classes.keys():
+        raise ValueError("it has edited a class that it lacks")
+    scheme = LabelScheme(header.classes, header.region_labels)
+    labels = [n for name, own in header.classes.items() for n in (*own, scheme.painted(name))]
+    if not 0 <= min(labels) <= max(labels) < len(header.values):
+        raise ValueError("a class has no value")
+
+
+def _built(kind: type[Stored], stored: dict[str, Any], **arrays: Any) -> Stored:
+    """A dataclass, with each stored field checked against its type."""
+    own = {k: _adapter(kind, k).validate_python(v) for k, v in stored.items() if k not in arrays}
+    return kind(**own, **arrays)
+
+
+@cache
+def _adapter(kind: type, field: str) -> TypeAdapter[Any]:
+    return TypeAdapter(get_type_hints(kind)[field])
 
 
 @contextmanager
@@ -193,7 +236,7 @@ def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def _read_header(archive: zipfile.ZipFile) -> _Header:
-    content = json.loads(archive.read(_HEADER))
+    content = json.loads(archive.read(_HEADER), parse_constant=int)  # Which refuses NaN.
     if content["format"] != FORMAT:
         raise DMTError(f"{archive.filename} has format {content['format']}. Upgrade nnunet-dmt.")
     return _header_adapter().validate_python(content)
@@ -206,12 +249,6 @@ def _header_adapter() -> TypeAdapter[_Header]:
 
 def _as_json(value: Any) -> Any:
     return value.model_dump() if isinstance(value, BaseModel) else value.tolist()
-
-
-def _from_json(key: str, value: Any) -> Any:
-    if not isinstance(value, list):
-        return value
-    return np.array(value, float) if key.endswith("affine") else tuple(value)
 
 
 def _steps(runs: Sequence[Integers]) -> Integers:

@@ -1,6 +1,5 @@
 """Small files that claim much are refused before memory is taken, and garbled ones with a cause."""
 
-import json
 import shutil
 import tracemalloc
 import zlib
@@ -14,6 +13,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from pydicom import uid
 
+from garbling import garbled
 from image_files import VOLUME, dicom_slice, save_picture, save_series
 from nnunet_dmt import DMTError
 from nnunet_dmt._support.documents import read_document
@@ -64,6 +64,13 @@ def test_an_ome_tiff_that_declares_too_many_planes(tmp_path, depth, listed):
 def test_a_dotted_key(tmp_path, line):
     (tmp_path / "rules.toml").write_text(line.format("a." * 50_000))
     with refused_in_little_memory("line 1"):
+        read_document(tmp_path / "rules.toml")
+
+
+def test_many_dotted_keys(tmp_path):
+    lines = (f"k{number}.{'a.' * 98}b = 1" for number in range(4000))
+    (tmp_path / "rules.toml").write_text("\n".join([f"[{'a.' * 99}b]", *lines]))
+    with refused_in_little_memory("too many dots"):
         read_document(tmp_path / "rules.toml")
 
 
@@ -143,24 +150,6 @@ WRITERS = {
     ),
 }
 TRIALS = 60
-ODD_VALUES = [None, -1, 0, 2**70, 1e308, "", "x", [], {}, [[]], True, [0], [-1, 2**40, "z"]]
-ODD_WORDS = [b"-1", b"0", b"99999999999", b"1e999", b"nan", b"", b"\xff", b" "]
-
-
-def garbled(content, random):
-    if content.startswith(b"{") and json.loads(content):
-        node = document = json.loads(content)
-        while True:
-            at = random.integers(len(node))
-            key = list(node)[at] if isinstance(node, dict) else at
-            if not (isinstance(node[key], dict | list) and node[key]) or random.random() < 0.15:
-                node[key] = ODD_VALUES[random.integers(len(ODD_VALUES))]
-                return json.dumps(document).encode()
-            node = node[key]
-    at = random.integers(min(len(content), 1500))
-    if random.random() < 0.5:
-        return content[:at] + bytes([random.integers(256)]) + content[at + 1 :]
-    return content[:at] + ODD_WORDS[random.integers(len(ODD_WORDS))] + content[at + 1 :]
 
 
 @pytest.mark.filterwarnings("ignore")

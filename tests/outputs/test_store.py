@@ -1,6 +1,5 @@
 """A case's result is kept, so that other rules and outputs need no network."""
 
-import json
 import pickle
 import zipfile
 from dataclasses import replace
@@ -9,13 +8,12 @@ import nibabel as nib
 import numpy as np
 import onnxruntime
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from batch_files import report_of
+from garbling import garbled, require_used_or_refused
 from grey_models import fading_vessels
 from image_files import save_nifti, save_series
-from nnunet_dmt import DMTError, Predictor, predict_folder
+from nnunet_dmt import Predictor, predict_folder
 from nnunet_dmt.cases import read_labels
 from nnunet_dmt.outputs._store import Origin, load_result, origin_of, save_result
 from released import FILES_0_2, copy_files
@@ -174,22 +172,24 @@ def test_it_round_trips_without_pickle(stored, tmp_path, monkeypatch):
     assert (replace(first, edits=()).segmentation().labels != labels).any()
 
 
-@settings(max_examples=40)
-@given(st.data())
-def test_any_change_to_its_header_is_read_or_refused(stored, data):
+def test_a_garbled_header_is_usable_or_refused_by_name(stored):
     with zipfile.ZipFile(stored) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
-    header = json.loads(members["result.json"])
-    key = data.draw(st.sampled_from(sorted(header)))
-    wrong = [None, 2, [], {}, [[0, 10**9]] * 3, dict.fromkeys(header["lengths"], 10**14)]
-    members["result.json"] = json.dumps(header | {key: data.draw(st.sampled_from(wrong))})
-    with zipfile.ZipFile(changed := stored.with_suffix(".changed"), "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    try:
-        assert load_result(changed).labels.shape == load_result(stored).labels.shape
-    except DMTError as error:
-        assert str(changed) in str(error)
+    random, changed = np.random.default_rng(0), stored.with_suffix(".changed")
+
+    def use():
+        result = load_result(changed)
+        labels, _, edits = result.segmentation()
+        result.on_input(labels, edits)
+        result.placed_on_input(result.edits)
+
+    def spoil():
+        header = garbled(members["result.json"], random)
+        with zipfile.ZipFile(changed, "w") as archive:
+            for name, content in (members | {"result.json": header}).items():
+                archive.writestr(name, content)
+
+    require_used_or_refused(changed, spoil, use, trials=300)
 
 
 def test_it_is_smaller_than_a_real_input(data, tmp_path, grey):
