@@ -19,7 +19,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeVar, get_type_hints
+from typing import Any, Literal, NamedTuple, get_type_hints
 
 import numpy as np
 from isal import isal_zlib
@@ -38,8 +38,6 @@ FORMAT = 1
 _HEADER = "result.json"
 _GZIP = 31
 _PIECE = 2**20  # Numbers. Each piece of an array is sorted for itself, which bounds the memory.
-
-Stored = TypeVar("Stored", Edit, Grid)
 
 
 class Origin(NamedTuple):
@@ -208,7 +206,7 @@ def _require_known_classes(header: _Header) -> None:
         raise ValueError("a class has no value")
 
 
-def _built(kind: type[Stored], stored: dict[str, Any], **arrays: Any) -> Stored:
+def _built(kind: Any, stored: dict[str, Any], **arrays: NDArray[Any]) -> Any:
     """A dataclass, with each stored field checked against its type."""
     own = {k: _adapter(kind, k).validate_python(v) for k, v in stored.items() if k not in arrays}
     return kind(**own, **arrays)
