@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 import h5py
@@ -211,6 +212,17 @@ def test_damage_and_endless_links_are_refused(tmp_path):
         file["a"] = file["b"] = file["/"]
     with pytest.raises(DMTError, match="too many groups"):
         read_image(tmp_path / "loop.h5")
+
+
+def test_a_damaged_chunk_leaves_no_work_running(tmp_path):
+    async def others():
+        return len(asyncio.all_tasks()) - 1
+
+    zarr.create_array(path := tmp_path / "a.zarr", data=VOXELS, chunks=(2, 4, 8))
+    (path / "c/0/0/0").write_bytes(b"cut")
+    with pytest.raises(DMTError, match="damaged"):
+        read_image(path)
+    assert zarr.core.sync.sync(others()) == 0
 
 
 @pytest.mark.parametrize("version", ["0.4", "0.5"])

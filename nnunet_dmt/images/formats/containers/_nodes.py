@@ -14,6 +14,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.memory import format_bytes
 from nnunet_dmt.images._limits import unsupported
 from nnunet_dmt.images.formats.containers._n5 import N5Array
+from nnunet_dmt.images.formats.containers._zarr import ZarrArray
 
 MOST_AXES, MOST_SIDE, MOST_VOXELS = 5, 2**24, 2**43
 MOST_CHUNK_BYTES, MOST_CHUNKS, MOST_METADATA_BYTES = 2**31, 2**27, 2**24
@@ -79,12 +80,10 @@ class FolderNode:
             return N5Array(self.path, metadata) if "dimensions" in metadata else None
         if "shape" not in metadata:
             return None
-        import zarr
-
         for codec in filter(None, [metadata.get("compressor"), *(metadata.get("filters") or ())]):
             if codec["id"] not in _NUMERIC_CODECS:
                 raise unsupported(self.path, f"its codec '{codec['id']}'", "Save it with Blosc")
-        return zarr.open_array(self.path, mode="r")
+        return ZarrArray(self.path, "r")
 
     @property
     def parent(self) -> "FolderNode":

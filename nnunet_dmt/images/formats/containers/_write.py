@@ -15,6 +15,7 @@ from nnunet_dmt._support.colours import DISTINCT_COLOURS
 from nnunet_dmt._support.types import Box, JSONObject
 from nnunet_dmt.images._grid import LPS_TO_RAS, Grid
 from nnunet_dmt.images._volume import boxes_of
+from nnunet_dmt.images.formats.containers._zarr import ZarrArray
 
 OUR_KEY = "nnunet_dmt"  # OME-Zarr has no place for an orientation.
 _TOP_SIDE = 128  # Of the pyramid's coarsest level, at most.
@@ -38,10 +39,8 @@ def new_array(
     return zarr.create_array(path, **layout, **options)
 
 
-def open_array(path: Path) -> Any:
-    import zarr
-
-    return zarr.open_array(path, mode="r+" if path.exists() else "r")
+def open_array(path: Path) -> ZarrArray:
+    return ZarrArray(path, "r+" if path.exists() else "r")
 
 
 @dataclass(frozen=True)
