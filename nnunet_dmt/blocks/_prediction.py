@@ -25,10 +25,18 @@ from nnunet_dmt.blocks._tasks import Crew, Runner, load, save
 from nnunet_dmt.decoding import Cells
 from nnunet_dmt.images import blank, shape_of, whole_box
 from nnunet_dmt.inference import CaseResult, DecodingPlan, Pipeline, Sampling, is_masked, naming
-from nnunet_dmt.outputs import BLOCKS, Job, OutputRequest, digest_of, load_result, save_result
+from nnunet_dmt.outputs import (
+    BLOCKS,
+    FINISHED,
+    Job,
+    OutputRequest,
+    digest_of,
+    load_result,
+    save_result,
+)
 from nnunet_dmt.reports import PredictedCase
 
-_OUTLINE, _FINISHED = "outline", "finished"
+_OUTLINE = "outline"
 
 
 @dataclass(frozen=True)
@@ -78,7 +86,7 @@ def predict_in_blocks(
     stores, runner = job.workspace.with_suffix(BLOCKS), Runner(crew, progress)
     folder = stores / digest_of(job.origin)[:16]
     # The user wants a published result anew. One that never got published is taken up.
-    if job.reviewed and not job.stored and (folder / _FINISHED).exists():
+    if job.reviewed and not job.stored and (folder / FINISHED).exists():
         shutil.rmtree(folder)
     folder.mkdir(parents=True, exist_ok=True)
     source = source_for(pipeline.bundle, job.case, request.options, job.origin.inputs)
@@ -98,7 +106,7 @@ def predict_in_blocks(
             job, replace(request, output_format="zarr"), excerpts, runner, timings
         ).record()
     shutil.rmtree(store.temporary, ignore_errors=True)
-    (folder / _FINISHED).touch()
+    (folder / FINISHED).touch()
     return record
 
 

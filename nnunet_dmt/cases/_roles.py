@@ -16,7 +16,14 @@ from nnunet_dmt.cases._read import read_case
 from nnunet_dmt.cases._tree import list_tree
 from nnunet_dmt.cases._words import says_label
 from nnunet_dmt.images import Image, ReadOptions
-from nnunet_dmt.images.formats import ENDINGS, ending_of, is_folder, is_tracing, stem_of
+from nnunet_dmt.images.formats import (
+    ENDINGS,
+    ending_of,
+    is_container,
+    is_folder,
+    is_tracing,
+    stem_of,
+)
 
 _RUNS_SAMPLED = 2**20
 # The more values a mask has, the longer its runs of one value must be on average.
@@ -113,6 +120,8 @@ def _separate(
         raise NothingFoundError(
             f"The names in {folder} do not tell labels from images. Give the labels' ending, as in "
             "--label-suffix _mask, keep them in a second folder, or list the pairs in a CSV file."
+            + " For labels within the images' own files, give --label-array."
+            * any(is_container(file) for case in cases for file in case.files[:1])
         )
     if series := [case for case in images if case.kind == "dicom"]:  # The rest are mostly copies.
         skipped += [Skipped(case.files, BESIDE_DICOM) for case in images if case.kind != "dicom"]

@@ -65,6 +65,7 @@ def open_volume(case: Case, options: ReadOptions, *, as_labels: bool = False) ->
             )
         readers = [readers[int(options.channel)]]
     finest, outline = pyramids[0][0].outline, volume.with_readers(readers, dtype).outline
+    region = region_of(options, outline, finest, case.path)
     outline = with_given_spacing(outline, case, options)
     if level:
         outline = outline.noting(
@@ -72,20 +73,24 @@ def open_volume(case: Case, options: ReadOptions, *, as_labels: bool = False) ->
             "gives the finest."
         )
     volume = Volume(outline, tuple(readers), volume.chunk, options.nan)
-    return volume.within(region_of(options, outline, finest, case.path))
+    return volume.within(region)
 
 
 def region_of(options: ReadOptions, grid: Grid, finest: Grid, path: Path) -> Box:
     """That of --roi, which counts the voxels of a pyramid's `finest` level."""
     sides, box = parse_roi(options.roi) if options.roi else {}, []
-    for axis, size, full in zip("zyx", grid.shape, finest.shape, strict=True):
+    for number, axis in enumerate("zyx"):
+        size, full = grid.shape[number], finest.shape[number]
         start, stop = sides.get(axis, (0, None))
         if start >= full:
             raise DMTError(
                 f"{path} has {describe_shape(finest)} voxels, and --roi starts at {axis}={start}. "
                 "Give a region within it."
             )
-        factor = round(full / size) if size > 1 else full
+        # Sizes are rounded at each level, so 20 voxels may have become 3 by a factor of 8.
+        factor = max(round(grid.spacing[number] / finest.spacing[number]), 1)
+        if abs(size - full / factor) >= 1:  # Its voxel sizes are unknown.
+            factor = round(full / size)
         stop = size if stop is None else min(-(-stop // factor), size)
         box.append(slice(min(start // factor, size - 1), stop))
     return tuple(box)

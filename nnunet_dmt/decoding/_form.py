@@ -40,6 +40,8 @@ def _form(mask: NDArray[np.bool_], spacing: Sequence[float]) -> Form:
         return "blobs"
     mask = mask.squeeze()
     volume, surface, curvature, eulers, length = Minkowski.of(mask, steps)
+    if not length:
+        return "blobs"
     thickness, section = mask.ndim * volume / surface, volume / length
     if mask.ndim == 2:
         is_thin = volume > _SLENDER_IN_A_PLANE * thickness**2 or length > _ELONGATED * section

@@ -3,6 +3,7 @@
 from nnunet_dmt.images._channels import fit_channels, label_channels, select_channels
 from nnunet_dmt.images._colours import BLACK, WHITE, colour_name
 from nnunet_dmt.images._geometry import (
+    PADDED,
     is_usable_affine,
     onto_grid,
     require_same_grid,
@@ -54,6 +55,7 @@ from nnunet_dmt.images._write import (
 
 __all__ = [
     "BLACK",
+    "PADDED",
     "WHITE",
     "Format",
     "Grid",

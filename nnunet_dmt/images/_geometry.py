@@ -17,6 +17,7 @@ from nnunet_dmt.images._uneven import on_even_grid, on_source_slices
 # Headers round positions to float32 or to a few decimals; real mismatches are far larger.
 _TOLERANCE_IN_VOXELS = 0.1
 _SPACING_TOLERANCE = 1e-3
+PADDED = "Its label covers only a part; the rest is taken as background."
 
 
 def turn_to_ras(grid: Grid) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -58,7 +59,7 @@ def onto_grid(labels: Image, image: Image, *, by_shape: bool = False) -> Image:
         )
     is_even = labels.slice_offsets is None and image.slice_offsets is None
     if labels.array.size < placed.size and is_even and labels.format != "dicom":
-        notes = (*notes, "Its label covers only a part; the rest is taken as background.")
+        notes = (*notes, PADDED)
     return replace(
         image,
         array=placed,

@@ -13,6 +13,7 @@ from nnunet_dmt.images.formats.containers import OmeZarr
 
 _PART_BYTES, _PART_SIDE = 2**28, 256
 _FEW_VALUES = 32  # With no more than these, whole numbers are taken for labels.
+_STEPS_IN_IDS = 0.25  # Ids stay the same along a cell, while a scan changes with each voxel.
 
 
 def ome_zarr_for(volume: Volume, path: Path) -> OmeZarr:
@@ -43,15 +44,20 @@ def copy_to_ome_zarr(
     target, values = ome_zarr_for(volume, path), set[int]()
     boxes = [*parts_to_copy(volume, target)]
     target.create(volume.dtype)
+    steps = marked = 0
     for number, box in enumerate(boxes):
         voxels = volume.read(box)
         target.write(box, voxels)
         for plane in voxels[0] if labels is None and voxels.dtype.kind != "f" else ():
             if len(values) <= _FEW_VALUES and plane.any():
                 values.update(np.unique(plane).tolist())
+        if voxels.dtype.kind == "i" and voxels.itemsize >= 4:
+            steps += int(np.count_nonzero(voxels[..., 1:] != voxels[..., :-1]))
+            marked += int(np.count_nonzero(voxels))
         if progress:
             progress(number + 1, len(boxes) + 1)
     is_ids = volume.outline.is_labels or (voxels.dtype.kind == "u" and voxels.itemsize >= 4)
+    is_ids |= steps < _STEPS_IN_IDS * marked
     if labels is None and len(voxels) == 1 and (is_ids or 0 < len(values) <= _FEW_VALUES):
         labels = {value: str(value) for value in sorted(values - {0})[:_FEW_VALUES]}
     for level in range(1, len(target.factors)):

@@ -12,7 +12,7 @@ from filelock import BaseFileLock
 from nnunet_dmt._support.atomic import digest_of_file
 from nnunet_dmt.cases import Case
 from nnunet_dmt.outputs._entries import Entry, Fingerprint, with_corrections_noted
-from nnunet_dmt.outputs._folder import BLOCKS, EDITED, RESULT, OutputFolder
+from nnunet_dmt.outputs._folder import BLOCKS, EDITED, FINISHED, RESULT, OutputFolder
 from nnunet_dmt.outputs._publisher import KeptError, Publisher
 from nnunet_dmt.outputs._recipes import Recipe
 from nnunet_dmt.outputs._request import OutputRequest
@@ -224,12 +224,15 @@ class Claim:
         return with_corrections_noted(record, entry.conditions(self._folder.path))
 
     def _clear_blocks(self) -> None:
-        """All but those that the stored result rests on: a network's, and one decoding's in it."""
+        """All but those that the stored result rests on, and those of a run that may yet resume."""
         if (folder := self._stem.with_suffix(BLOCKS)).exists():
             kept = folder / (blocks_of(self._stem.with_suffix(RESULT)) or "none")
-            for path in (*folder.glob("*/decoded-*"), *folder.iterdir(), folder):
-                if not (kept.exists() and kept.is_relative_to(path)):
-                    shutil.rmtree(path, ignore_errors=True)
+            for run in [mark.parent for mark in folder.glob(f"*/{FINISHED}")]:
+                for path in (*run.glob("decoded-*"), run):
+                    if not (kept.exists() and kept.is_relative_to(path)):
+                        shutil.rmtree(path, ignore_errors=True)
+            with suppress(OSError):
+                folder.rmdir()
 
     def _keep_what_was_edited(self, output: str) -> int | None:
         """A mask that stays must later be compared with what it showed, and not with the new."""

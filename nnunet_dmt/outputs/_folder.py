@@ -41,7 +41,7 @@ SUBFOLDERS = (
     CELLS_FOLDER,
 )
 RESULT, BRANCHES, REVIEW, EDITED = ".result", ".branches", ".review", ".edited"
-BLOCKS = ".blocks"
+BLOCKS, FINISHED = ".blocks", "finished"  # The latter marks a run's folder within the former.
 
 
 @dataclass

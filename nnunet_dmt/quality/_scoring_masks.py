@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from nnunet_dmt.cases import (
     unnamed_values,
 )
 from nnunet_dmt.images import (
+    PADDED,
     Image,
     ReadOptions,
     distinct_values,
@@ -40,6 +41,10 @@ from nnunet_dmt.reports import ClassScores, EvaluationSettings, ScoredCase, erro
 Pair = tuple[Case, Case]  # A prediction and its label.
 
 _LEAST_AGREEMENT, _MANY_LOOPS = 0.1, 300
+_ONLY_A_PART = (
+    "The prediction covers only a part of its label, and the rest counts as missed. To score that "
+    "part alone, cut the label with `dmt-cli convert --roi`."
+)
 
 
 class Job(NamedTuple):
@@ -170,7 +175,9 @@ def _read_both(prediction: Case, label: Case, options: ReadOptions) -> tuple[Ima
         predicted = widened_to_hold(predicted, true)
     if true.array.size > predicted.array.size and predicted.slice_offsets is None:
         with suppress(DMTError):
-            return onto_grid(predicted, true), true
+            placed = onto_grid(predicted, true)
+            notes = tuple(_ONLY_A_PART if note == PADDED else note for note in placed.notes)
+            return replace(placed, notes=notes), true
     return predicted, onto_grid(true, predicted, by_shape=bool(options.use_image_grid))
 
 

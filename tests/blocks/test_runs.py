@@ -292,3 +292,15 @@ def test_a_cluster_takes_the_blocks(grey, grey_bundle, source, tmp_path, run):
         run("dmt-cli", "predict", source, "-m", grey_bundle, "-o", tmp_path / "out", *sharing)
     whole = predicted(grey, source, tmp_path / "whole")
     np.testing.assert_array_equal(level_of(tmp_path / "out/a.ome.zarr"), whole.voxels())
+
+
+def test_a_trial_on_a_part_leaves_an_unfinished_run_its_blocks(grey, source, tmp_path, groups_run):
+    def interrupt(done, total):
+        if len(groups_run) >= 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        predicted(grey, source, output := tmp_path / "out", 30, progress=interrupt)
+    predicted(grey, source, output, roi="x=0:20")
+    predicted(grey, source, output, 30)
+    assert len(set(map(str, groups_run))) == len(groups_run) > 3

@@ -76,3 +76,10 @@ def test_real_labels_have_their_form_with_and_without_their_spacing(data, patter
         masks = [voxels > 0, *([voxels == 1, voxels == 2] if "hippocampus" in pattern else [])]
         forms |= {form_of([mask], steps) for mask in masks for steps in (spacing, (1, 1, 1))}
     assert forms == {form}
+
+
+@pytest.mark.parametrize("place", [(0, 0, 0), (2, 2, 2)])
+def test_one_voxel_is_a_blob(place):
+    mask = np.zeros((5, 5, 5), bool)
+    mask[place] = True
+    assert form_of([mask]) == "blobs"

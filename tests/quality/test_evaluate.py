@@ -197,3 +197,13 @@ def test_the_screen_has_one_row_a_class(run, tmp_path):
     assert "+0.889 better" in lines[1]
     assert [row.split()[0] for row in lines[2:4]] == ["2", "Predictions"]
     assert "<td>Correct routes</td>" in (right / "evaluation.html").read_text("utf-8")
+
+
+def test_a_prediction_of_a_part_is_called_so(tmp_path):
+    for folder, size, start in (("predictions", 4, 12), ("labels", 8, 10)):
+        (tmp_path / folder).mkdir()
+        voxels = np.ones((size, 5, 5), np.uint8)
+        affine = nib.affines.from_matvec(np.eye(3), [start, 0, 0])
+        nib.save(nib.Nifti1Image(voxels, affine), tmp_path / folder / "a.nii")
+    (case,) = evaluate(tmp_path / "predictions", tmp_path / "labels")["cases"]
+    assert "the rest counts as missed" in " ".join(case["warnings"])

@@ -285,3 +285,22 @@ def test_a_part_of_any_format_stays_in_its_place(tmp_path):
         read_image(tmp_path / "a.nii.gz", ReadOptions(roi="z=9:"))
     with pytest.raises(DMTError, match="Name each axis once"):
         ReadOptions(roi="0:10,0:10")
+
+
+def test_a_lone_scan_is_not_taken_for_missing_labels(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["raw"] = VOXELS
+    with pytest.raises(DMTError, match="has no 'cells'"):
+        read_labels(tmp_path / "a.h5", ReadOptions(label_array="cells"))
+
+
+def test_a_part_of_a_very_small_level(tmp_path):
+    voxels = np.indices((20, 20, 20))[2].astype(np.uint8)
+    path = save_ome_zarr(tmp_path / "a.zarr", voxels, levels=4)
+    assert read_image(path, ReadOptions(level=3, roi="x=7:16")).array[0, 0, 0].tolist() == [0, 8]
+
+
+def test_signed_ids_are_not_averaged(tmp_path):
+    ids = (np.indices((8, 200, 200)) // 15 * [[[[0]]], [[[1000]]], [[[10]]]]).sum(axis=0) + 10
+    convert_file(save_nifti(tmp_path / "a.nii", ids.astype(np.int32)), tmp_path / "a.ome.zarr")
+    assert np.isin(level_of(tmp_path / "a.ome.zarr", 1), ids).all()

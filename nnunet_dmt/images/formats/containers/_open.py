@@ -72,9 +72,9 @@ def _chosen(root: Node, path: Path, name: str | None, as_labels: bool) -> tuple[
     found = dict(islice(_images(start, "", _MOST_DEPTH, [_MOST_NODES]), 10))
     if not found:
         raise DMTError(f"{path} holds no image. Check that it is whole, and is Zarr, N5 or HDF5.")
-    # A lone image is read whatever its name, as one option serves all files. Labels within an
-    # image are not: under another name, they are of another structure.
-    if len(found) > 1 or (name and not named and start is not root):
+    # A lone image is read whatever its name, as one option serves all files. Labels are not:
+    # under another name they are of another structure, or the scan itself.
+    if len(found) > 1 or (as_labels and name and not named and "" not in found):
         lacks = f"has no '{name}'. It " if name and not named else ""
         prefix = f"{name}/" if named else "labels/" if start is not root else ""
         raise DMTError(
