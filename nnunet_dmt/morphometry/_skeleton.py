@@ -26,6 +26,7 @@ _PINHOLE, _WIDEST_PINHOLE = 0.8, 2.0  # Its radius, beside half the coarsest ste
 _LEAST_TRUNK = 3  # Its radius, in coarsest steps.
 _STEADY, _THIN = 0.85, 0.5  # Of a trunk's radius: its own depth, and that of what leaves it.
 _AHEAD = 0.6  # Of that radius: a twig so near its axis carries it on.
+_CORNER = 1.45  # How far a flat end's corners lie from its last full circle's centre, in radii.
 
 
 @dataclass(frozen=True)
@@ -104,17 +105,21 @@ class Skeleton:
     def _prune(self, ends: set[int]) -> bool:
         """Remove the free branches that lead to no end outside their junction. Whether any did.
 
-        They led to a pinhole, or to the deepest voxel.
+        They led to a pinhole, to the deepest voxel, or to the second corner of a tube's end.
         """
         graph, doomed = self.graph, []
         for node, own in graph.nodes.items():
-            spurs = []
+            spurs, corners = [], []
             for branch in own if len(own) > 2 else ():
                 if len(graph.nodes[tip := graph.far_end(branch, node)]) == 1:
                     reached = graph.places[[*ends.intersection(graph.paths[branch]), node]]
                     reach = np.linalg.norm(reached - graph.places[node], axis=1).max()
                     if reach <= max(self.depths[node] - 1.5 * self.solid.coarsest, 1):
                         spurs.append(((reach, graph.lengths[branch]), branch, tip))
+                    elif reach <= _CORNER * self.depths[node] + self.solid.coarsest:
+                        corners.append(((reach, graph.lengths[branch]), branch, tip))
+            if len(own) == 3 and len(corners) == 2 and not spurs:
+                spurs = [min(corners)]
             # A lump with nothing but spurs keeps its longest way across.
             doomed += sorted(spurs)[:-2] if len(spurs) == len(own) else spurs
         for _, branch, tip in doomed:

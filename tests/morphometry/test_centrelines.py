@@ -210,3 +210,10 @@ def test_a_branch_is_detected_only_if_it_is_whole_and_attached():
 
     assert scorer.branches_detected(cut(curves[3], 0.5)) == 4 / 5
     assert scorer.branches_detected(cut(curves[1], 0.5)) == 2 / 5
+
+
+@pytest.mark.parametrize(("spacing", "seed"), [((1, 1), 4), ((3, 1), 0), ((3, 1), 2)])
+def test_the_corners_of_a_flat_end_make_no_fork(spacing, seed):
+    tube = drawn.turned([drawn.line((0, 0, 0), (0, 0, 100))], seed, 2)
+    (branch,) = centrelines(drawn.draw(tube, 5, spacing, True)[0], spacing).branches
+    assert branch.length == pytest.approx(100, rel=0.05)
