@@ -4,12 +4,13 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test test-gpu lint manual tools
 
-# A longer training leaves these images no gaps to mend.
 demo: $(VENV)/installed
-	$(BIN)/dmt-cli demo --epochs 4
+	$(BIN)/dmt-cli demo --volumes
 
-test: lint manual
-	$(BIN)/pytest -n 2 --dist loadfile
+# In the order of the files, so that the few slow tests of the commands do not come last.
+test: tools
+	$(MAKE) -j2 lint manual
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Its own environment, since onnxruntime-gpu takes the place of onnxruntime.
 test-gpu:

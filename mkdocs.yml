@@ -31,9 +31,10 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Start: [concepts.md, tutorial.md, cells.md]
-  - Train: [formats.md, loss.md, method.md]
-  - Predict: [bundles.md, reconnecting.md, reports.md, review.md, deployment.md]
+  - Start: [concepts.md, tutorial.md]
+  - Guides: [guides/ct.md, guides/axons.md, guides/em.md, guides/large.md, guides/clinic.md]
+  - Train: [formats.md, cells.md, loss.md, method.md]
+  - Predict: [bundles.md, reconnecting.md, reports.md, review.md, blocks.md, deployment.md]
   - Measure: [metrics.md, centrelines.md]
   - Figures: [results.md, performance.md]
   - Reference: [cli.md, api.md, architecture.md]

@@ -28,8 +28,8 @@ from nnunet_dmt.datasets import convert_file
 from nnunet_dmt.images import Grid, boxes_of
 from nnunet_dmt.images.formats.containers import OmeZarr
 from nnunet_dmt.metrics import score_cells
+from pages import heading, published, row
 from places import DATA, ROOT
-from timing import heading, row
 
 RUNS = ROOT / "benchmarks" / "runs" / "blocks"
 SIDES = (64, 128)
@@ -68,6 +68,7 @@ def voxels(folder, name):
     return read_image(folder / name).array[0]
 
 
+@published("results", "blocks")
 def same():
     heading("Set", "Block", "Equal labels", "Betti numbers", "Counted", "Bridges", "Length")
     for name in ("ircad", "diadem_op", "vesselnn"):
@@ -110,6 +111,7 @@ def same():
             )
 
 
+@published("performance", "blocks")
 def speed():
     heading("Run", "Time", "Ratio")
     case, options = real_case("ircad"), ["--reconnect", "--centrelines"]
@@ -156,6 +158,7 @@ def tiled(counts):
     return path
 
 
+@published("performance", "large")
 def large():
     heading("Voxels", "Time", "Memory", "Components", "Bridges", "Branches", "Time a voxel")
     for counts in ((1, 3, 3), (3, 5, 6)):

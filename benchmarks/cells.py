@@ -24,7 +24,8 @@ from nnunet_dmt.decoding import CellSearch, Parting
 from nnunet_dmt.images import section_axis
 from nnunet_dmt.metrics import commonest_partners, overlaps_of, score_cells
 from nnunet_dmt.quality import choose_parting, try_partings
-from timing import best_times, heading, row
+from pages import heading, row
+from timing import best_times
 
 COLUMNS = {"voi": "VOI", "voi_split": "Split", "voi_merge": "Merge", "adapted_rand": "Adapted Rand"}
 

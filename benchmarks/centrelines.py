@@ -19,9 +19,9 @@ from nnunet_dmt import betti_numbers, centrelines
 from nnunet_dmt._support.memory import peak_memory
 from nnunet_dmt.cases import read_labels
 from nnunet_dmt.images.formats import read_swc
+from pages import heading, published, row
 from places import DATA, ROOT
 from predict_speed import in_child
-from timing import heading, row
 
 sys.path.insert(0, str(ROOT / "tests"))
 import drawn_anatomy
@@ -43,6 +43,7 @@ SHAPES = {
 ANGLES, RADII = 8, (2, 3, 5)
 
 
+@published("results", "drawn")
 def of_drawn_shapes():
     heading("Shape", "Spacing", "Worst length", "Worst radius", "Wrong graphs")
     for (name, (curves, flat)), spacing in product(
@@ -62,6 +63,7 @@ def of_drawn_shapes():
         row(name, ":".join(map(str, spacing)), *cells, f"{wrong} of {len(errors)}")
 
 
+@published("results", "anatomy")
 def of_drawn_anatomy():
     heading("Shape", "Spacing", "Wrong graphs", "Worst total length", "Worst branch")
     for (name, shape), spacing in product(drawn_anatomy.ANATOMY.items(), [(1, 1, 1), (2, 1, 1)]):
@@ -78,6 +80,7 @@ def of_drawn_anatomy():
         row(name, ":".join(map(str, spacing)), f"{wrong} of {ANGLES}", *worst)
 
 
+@published("results", "stenoses")
 def of_stenoses():
     """Of 30 to 80%: smooth, short, at one side, and in a tapering tube."""
     heading("Lumen, in voxels", "Cases", "Within 5 points", "Mean error", "Worst")
@@ -94,6 +97,7 @@ def of_stenoses():
         row(str(lumen), str(len(errors)), str(right), *cells)
 
 
+@published("results", "axons")
 def of_axons():
     """The labels were drawn around the tracings, whose first sample is the root."""
     heading("Stack", "Traced", "Measured", "Error", "Root's side", "Root's error")
@@ -112,6 +116,7 @@ def of_axons():
         row(file.stem, *lengths, side, f"{np.linalg.norm(graph.nodes[0] - root):.1f} µm")
 
 
+@published("performance", "noise")
 def of_noise():
     heading("Side", "Voxels", "Branches", "Seconds", "For a million voxels")
     for side in (24, 48, 104):  # The first also compiles.
@@ -139,6 +144,7 @@ def on_another_grid(mask, spacing, new_spacing, turn):
     return ndimage.affine_transform(grey, back * new_spacing, back @ low + 1, shape, order=1) >= 127
 
 
+@published("results", "turned")
 def of_a_turned_tree():
     """Each cell is the change in length, and the count of components."""
     still, turn = Rotation.identity(), Rotation.from_euler("xyz", (25, 35, 15), degrees=True)
@@ -175,6 +181,7 @@ def cost(function, file):
     return time.perf_counter() - start, peak_memory()
 
 
+@published("performance", "centrelines")
 def of_speed():
     heading("Patient 1", "Peer", "`centrelines`", "Time", "Memory")
     for name in ("bronchialTree", "vessels"):

@@ -23,8 +23,9 @@ from nnunet_dmt.decoding._chances import chance_of
 from nnunet_dmt.quality import try_decodings
 from nnunet_dmt.quality._selection import mean_scores
 from noise_fields import vessel_in_noise
+from pages import heading, row
 from places import DATA
-from timing import best_times, heading, row
+from timing import best_times
 
 ARMS = ("threshold", "best filter", "default", "fitted")
 COLUMNS = {

@@ -22,9 +22,10 @@ from nnunet_dmt.inference.backends._onnx_device import OnnxDevice
 from nnunet_dmt.inference.ensembles import DeviceEnsemble, StageFiles
 from nnunet_dmt.inference.ensembles._on_host import HostEnsemble
 from nnunet_dmt.inference.window import SlidingWindow
+from pages import heading, row
 from places import ROOT
 from predict_speed import in_child
-from timing import best_times, heading, row
+from timing import best_times
 
 PATCH, VOLUME, MIRRORS = (128, 128, 128), (192, 192, 192), (0, 1, 2)
 ROUNDS = 3

@@ -7,6 +7,7 @@ The folds are five seeds of the stock network. Each set has one case, and of the
 
 import shutil
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 
 import stock_models  # isort: skip  # It sets nnU-Net's variables.
@@ -21,8 +22,8 @@ from nnunet_dmt.datasets import ids_file
 from nnunet_dmt.images import write_image
 from nnunet_dmt.metrics import ConnectivityScorer, score_cells
 from nnunet_dmt.outputs import OutputFolder, load_result
+from pages import heading, published, row
 from predict_speed import measure
-from timing import heading, row
 
 NAMES, SEEDS = ("ircad", "diadem_op", "fibsem"), list(range(FOLDS))
 MOST_VOXELS = 2_500_000
@@ -126,6 +127,7 @@ def compare(name, split):
 
 
 if __name__ == "__main__":
-    heading("Set", "Folds", "Arm", "Time", "Faster", "Dice", "Routes, or VOI")
-    for set_name in [word for word in sys.argv[1:] if word in SETS] or NAMES:
-        compare(set_name, "validation" if "validation" in sys.argv else "test")
+    with nullcontext() if sys.argv[1:] else published("performance", "fast"):
+        heading("Set", "Folds", "Arm", "Time", "Faster", "Dice", "Routes, or VOI")
+        for set_name in [word for word in sys.argv[1:] if word in SETS] or NAMES:
+            compare(set_name, "validation" if "validation" in sys.argv else "test")

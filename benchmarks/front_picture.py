@@ -1,30 +1,32 @@
-"""The README's picture: the first test retina of unchanged_recipe.py, before and after."""
+"""The README's picture: the first test axon, from the first seed, before and after."""
+
+import loss_runs  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
+from scipy import ndimage
 
+from loss_arms import OURS, STOCK
+from nnunet_dmt import reconnect
 from piece_pictures import draw_pieces
-from places import DATA, ROOT
-from unchanged_recipe import ARMS, places_of
+from places import ROOT
 
 
 def draw():
-    stock, ours = (places_of("chase_db1", arm)[2] for arm in ARMS)
-    if not (stock.is_dir() and ours.is_dir()):  # Kept scores spare the trainings.
-        print("The README's picture stays, as its trainings are not on this machine.")
-        return
-    name = min(ours.glob("*.png")).name
+    (case, stock), (_, ours) = (
+        loss_runs.predicted("diadem_op", arm, 0, 1, "test")[0] for arm in (STOCK, OURS)
+    )
     masks = {
-        "nnU-Net": stock / "unedited" / name,
-        "With nnunet-dmt": ours / name,
-        "The label": DATA / "chase_db1" / name.replace(".png", "_1stHO.png"),
+        "nnU-Net": stock > 0.5,
+        "With nnunet-dmt": reconnect(ours, "tubes", spacing=case.spacing).mask,
+        "The tracing": case.label,
     }
-    figure = Figure(figsize=(12, 4.35), layout="constrained")
-    for axes, (title, file) in zip(figure.subplots(1, 3), masks.items(), strict=True):
-        count = draw_pieces(axes, np.array(Image.open(file)) > 0)
+    (box,) = ndimage.find_objects(np.any([*masks.values()], axis=0).view(np.uint8))
+    figure = Figure(figsize=(12, 3.9), layout="constrained")
+    for axes, (title, mask) in zip(figure.subplots(1, 3), masks.items(), strict=True):
+        count = draw_pieces(axes, mask[box], int(np.argmax(case.spacing)))
         axes.set_title(f"{title}: {count} piece{'s' * (count != 1)}", fontsize=14)
-    figure.savefig(ROOT / "docs" / "retina.png", dpi=110)
+    figure.savefig(ROOT / "docs" / "axon.png", dpi=110, bbox_inches="tight")
 
 
 if __name__ == "__main__":

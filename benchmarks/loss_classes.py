@@ -16,7 +16,8 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from nnunet_dmt import DMTLoss
-from timing import best_times, heading, loss_step, ms, row, two_patches
+from pages import heading, row
+from timing import best_times, loss_step, ms, two_patches
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 

@@ -19,7 +19,8 @@ from scipy.special import expit
 
 import maps
 from nnunet_dmt import morse_mask
-from timing import best_times, heading, loss_step, ms, row, two_patches
+from pages import heading, row
+from timing import best_times, loss_step, ms, two_patches
 
 CUBE = (128, 128, 128)
 

@@ -6,8 +6,9 @@ from nnunetv2.training.loss.compound_losses import DC_and_CE_loss
 from nnunetv2.training.loss.dice import MemoryEfficientSoftDiceLoss
 
 from nnunet_dmt import DMTLoss
+from pages import heading, row
 from rivals import RIVALS
-from timing import best_times, heading, loss_step, ms, row, two_patches
+from timing import best_times, loss_step, ms, two_patches
 
 GPU_STEP, GPU_PATCH, GPU_CORES = 0.281, (80, 192, 160), 8
 STEP_PATCH = (64, 64, 64)

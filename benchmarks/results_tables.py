@@ -6,11 +6,17 @@ import numpy as np
 
 import unchanged_recipe
 from kept_scores import kept
-from loss_arms import CELLS_IN_3D, COMPARED, HEADLINE, TUBES_IN_3D
-from nnunet_dmt._support.atomic import write_text
+from loss_arms import CELLS_IN_3D, COMPARED, HEADLINE, OURS, STOCK, TUBES_IN_3D
+from pages import write_between
 from places import ROOT
 
 PAGE = ROOT / "docs" / "results.md"
+TITLES = {
+    "diadem_op": "Axons",
+    "vesselnn": "Two-photon vessels",
+    "ircad": "Liver veins, one patient",
+    "ircad_reversed": "Liver veins, the other",
+}
 # By heading: which scores of a run, which of them, and its digits.
 TUBES = {
     "Dice": ("raw", "dice", 3),
@@ -74,9 +80,28 @@ def runs_with_the_recipe(name):
     return {name: {arm: [scores[key]] for arm, key in keys.items() if key in scores}}
 
 
+def summary():
+    """The README's table: each step's score, in the order in which users take them."""
+    lines = [
+        "| Volumes | nnU-Net | With `fit` | And the loss | Dice, in those three |",
+        "|---" * 5 + "|",
+    ]
+    for name, arms in runs_of(TITLES).items():
+        steps = [(STOCK, "raw"), (STOCK, "fitted"), (OURS, "fitted")]
+        routes, dice = (
+            [[run[kind][key] for run in arms[arm.title]] for arm, kind in steps]
+            for key in ("correct_routes", "dice")
+        )
+        if not all(routes):
+            return ""
+        cells = [spread(own, 2) for own in routes], " / ".join(f"{np.mean(d):.2f}" for d in dice)
+        lines.append(f"| {TITLES[name]} | {' | '.join(cells[0])} | {cells[1]} |")
+    return "\n".join(lines)
+
+
 def write_tables():
-    """Each goes between the page's two comments of its name."""
-    page = PAGE.read_text("utf-8")
+    if text := summary():
+        write_between(ROOT / "README.md", "summary", text)
     tables = {
         "tubes": table(TUBES, runs_of(TUBES_IN_3D)),
         "cells": table(CELLS, runs_of(CELLS_IN_3D)),
@@ -88,6 +113,4 @@ def write_tables():
     for name, text in tables.items():
         print(text or f"The table '{name}' stays as it is: this code has made no run for it.\n")
         if text:
-            before, _, after = page.split(mark := f"<!-- {name} -->")
-            page = f"{before}{mark}\n\n{text}\n{mark}{after}"
-    write_text(PAGE, page)
+            write_between(PAGE, name, text)

@@ -6,6 +6,7 @@ python benchmarks/review.py speed
 
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,12 +21,12 @@ from labelled_sets import SEEDS, SETS
 from nnunet_dmt import Predictor, predict_folder
 from nnunet_dmt._support.folders import nnunet_folders
 from nnunet_dmt.cases import find_cases, read_image, read_labels
-from nnunet_dmt.inference import beside, reviewed
+from nnunet_dmt.inference import reviewed
 from nnunet_dmt.metrics import ConnectivityScorer
 from nnunet_dmt.quality import merit
 from nnunet_dmt.review import Desk
+from pages import heading, published, row
 from places import DATA, ROOT
-from timing import heading, row
 
 sys.path.insert(0, str(ROOT / "tests"))
 import browsers
@@ -49,23 +50,6 @@ def predicted(name, seed, split):
     return output, raw / f"labels{part}"
 
 
-def answer(item, label, near):
-    """What is added is right if it lies mostly within a voxel of the label, and a removal if not.
-
-    A bridge must also not lead from one branch of the label to another.
-    """
-    voxels, first = np.concatenate([edit.indices for edit in item.edits]), item.edits[0]
-    is_there = not len(voxels) or near.reshape(-1)[voxels].mean() >= 0.5
-    if is_there and first.kind == "bridge" and len(voxels):
-        points = np.transpose(np.unravel_index(beside(voxels, label.shape), label.shape))
-        low = (points.min(axis=0) - 2).clip(0)
-        parts = ndimage.label(label[*map(slice, low, points.max(axis=0) + 3)], np.ones((3, 3, 3)))[
-            0
-        ]
-        is_there = len({*parts[*(points - low).T]} - {0}) <= 1
-    return {edit.id: "accept" if is_there != first.removes else "reject" for edit in item.edits}
-
-
 def gains(desk, record, labels):
     """The count of decisions, and the merit gained by all, by the first, and by random ones."""
     case = desk.open(record.case)
@@ -73,23 +57,28 @@ def gains(desk, record, labels):
     label = (
         result.placement.view_of(read_labels(labels / record.output))[0][result.placement.box] > 0
     )
-    near = np.zeros(label.shape, bool)
-    near.reshape(-1)[beside(np.flatnonzero(label), label.shape)] = True
-    answers, axes = [answer(item, label, near) for item in queue], slice(case.views.is_plane, None)
+    axes = slice(case.views.is_plane, None)
     label = label.reshape(label.shape[axes])
     scorer = ConnectivityScorer(label, result.placement.spacing[axes])
 
-    def merit_after(rows):
-        verdicts = {key: own for number in rows for key, own in answers[number].items()}
+    def merit_with(items):
+        """With those decided the other way."""
+        verdicts = {
+            e.id: "reject" if e.is_applied else "accept" for own in items for e in own.edits
+        }
         mask = reviewed(result, verdicts).segmentation().labels.reshape(label.shape) > 0
         # The count of pieces is left out, as rejecting a false bridge must raise it.
         return merit(scorer.tubes(mask)._asdict() | {"component_error": 0})
 
-    rows, random = np.arange(len(queue)), np.random.default_rng(0)
-    shuffled = np.mean([merit_after(random.permutation(rows)[:DECISIONS]) for _ in range(SHUFFLES)])
-    return len(queue), *np.subtract(
-        [merit_after(rows), merit_after(rows[:DECISIONS]), shuffled], merit_after(())
-    )
+    merits, changed = [merit_with(())], {}
+    for number, item in enumerate(queue):
+        if (own := merit_with([*changed.values(), item])) > merits[-1]:
+            changed[number] = item
+        merits.append(max(own, merits[-1]))
+    random = np.random.default_rng(0)
+    orders = (random.permutation(len(queue))[:DECISIONS] for _ in range(SHUFFLES))
+    shuffled = np.mean([merit_with([changed[n] for n in own if n in changed]) for own in orders])
+    return len(queue), *np.subtract([merits[-1], merits[: DECISIONS + 1][-1], shuffled], merits[0])
 
 
 def of_gain(*words):
@@ -135,6 +124,7 @@ def write_broken_volume(folder):
     return file
 
 
+@published("performance", "review")
 def of_speed():
     """From the key to the next decision's pixels. The reviewer looks at each for a second."""
     with TemporaryDirectory() as scratch:
@@ -187,4 +177,5 @@ _PRESS_AND_WAIT = """async () => {
 }"""
 
 if __name__ == "__main__":
-    {"gain": of_gain, "speed": of_speed}[sys.argv[1]](*sys.argv[2:])
+    with published("results", "review") if sys.argv[1:] == ["gain"] else nullcontext():
+        {"gain": of_gain, "speed": of_speed}[sys.argv[1]](*sys.argv[2:])

@@ -1,4 +1,4 @@
-"""The stock arms of the loss's benchmark as nnU-Net model folders, with a fold for each seed."""
+"""Arms of the loss's benchmark as nnU-Net model folders, with a fold for each seed."""
 
 import branches  # isort: skip  # It sets nnU-Net's variables.
 
@@ -14,16 +14,20 @@ from nnunet_dmt._support.atomic import atomic_folder
 RUNS = branches.RUNS / "models"
 
 
-def model_of(name, seeds):
+def _folder_of(seeds, arm):
+    return RUNS / ("".join(map(str, seeds)) + f" {arm.key}" * (arm != STOCK))
+
+
+def model_of(name, seeds, arm=STOCK):
     """They were trained with flips along all axes, so nnU-Net would mirror them."""
     labelled = SETS[name]
-    folder = RUNS / "".join(map(str, seeds)) / labelled.folder_name
+    folder = _folder_of(seeds, arm) / labelled.folder_name
     folder /= f"nnUNetTrainer__nnUNetPlans__{labelled.configuration}"
     if folder.exists():
         return folder
     with atomic_folder(folder) as partial:
         for seed in seeds:
-            run = branches.trained(name, STOCK, seed, 1)
+            run = branches.trained(name, arm, seed, 1)
             for file in ("plans.json", "dataset.json", "dataset_fingerprint.json"):
                 shutil.copyfile(run / file, partial / file)
             checkpoint = {
@@ -37,7 +41,7 @@ def model_of(name, seeds):
     return folder
 
 
-def bundle_of(name, seeds):
-    if not (path := RUNS / "".join(map(str, seeds)) / f"{name}_bundle").exists():
-        export_bundle(model_of(name, seeds), path)
+def bundle_of(name, seeds, arm=STOCK):
+    if not (path := _folder_of(seeds, arm) / f"{name}_bundle").exists():
+        export_bundle(model_of(name, seeds, arm), path)
     return path

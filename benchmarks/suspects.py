@@ -16,7 +16,7 @@ import maps
 from nnunet_dmt import betti_numbers
 from nnunet_dmt.decoding import find_suspects
 from nnunet_dmt.decoding._reconnect import class_map_of
-from timing import heading, row
+from pages import heading, row
 
 TOLERANCE, WINDOW = 2, 10
 KINDS = {"bridge": "break", "wall": "break", "filling": "pinhole", "removal": "island"}

@@ -1,4 +1,4 @@
-"""Timing and printing, for the loss's benchmarks."""
+"""Timing, for the loss's benchmarks."""
 
 import time
 
@@ -14,14 +14,6 @@ def best_times(*functions, rounds, clock=time.perf_counter):
         return clock() - start
 
     return np.min([[seconds(function) for function in functions] for _ in range(rounds)], axis=0)
-
-
-def heading(*titles):
-    print(f"\n| {' | '.join(titles)} |\n" + "|---" * len(titles) + "|")
-
-
-def row(*cells):
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def ms(seconds):

@@ -25,7 +25,7 @@ from nnunet_dmt.cases import read_labels
 from nnunet_dmt.decoding import Signs
 from nnunet_dmt.images import write_labels
 from nnunet_dmt.quality import auc_for_the_worst_quarter, measure_expectations, merit, try_decodings
-from timing import heading, row
+from pages import heading, row
 
 SHORTEST_HALVED, FEWEST_VOXELS = 100, 300
 

@@ -14,17 +14,20 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import DEFAULT_ROOT, VARIABLES
 
 _MARK = "demo.log"
-_MODEL = f"{DEFAULT_ROOT}/nnUNet_results/Dataset001_vessels/nnUNetTrainerDMT__nnUNetPlans__2d"
+_MODEL = f"{DEFAULT_ROOT}/nnUNet_results/Dataset001_vessels/nnUNetTrainerDMT__nnUNetPlans__"
 
 
 def demo(
     folder: Annotated[
         Path, typer.Option("--output", "-o", help="Where all of it goes. It replaces only a demo.")
     ] = Path("dmt-demo"),
-    epochs: Annotated[int, typer.Option(min=2, help="Of 50 steps each.")] = 10,
+    epochs: Annotated[
+        int, typer.Option(min=2, help="Of 50 steps each, or 25 on volumes. More leave fewer gaps.")
+    ] = 4,
     images_only: Annotated[
         bool, typer.Option("--images-only", help="Stop once the images and labels are written.")
     ] = False,
+    volumes: Annotated[bool, typer.Option("--volumes", help="In 3D.")] = False,
 ) -> None:
     """Run the whole job on generated vessel images, in about three minutes.
 
@@ -35,17 +38,20 @@ def demo(
     from nnunet_dmt.datasets import write_vessel_images
 
     _start_afresh(folder)
-    write_vessel_images(folder / "images", folder / "labels", range(40))
-    write_vessel_images(folder / "new_images", folder / "new_labels", range(40, 46))
+    write_vessel_images(folder / "images", folder / "labels", range(40), volumes=volumes)
+    write_vessel_images(
+        folder / "new_images", folder / "new_labels", range(40, 46), volumes=volumes
+    )
     err.print(f"Generated 46 images with their labels in {folder.resolve()}")
     if images_only:
         return
-    schedule = f"--epochs {epochs} --warmup-epochs {epochs // 2} --iterations-per-epoch 50"
+    configuration, steps = ("3d_fullres", 25) if volumes else ("2d", 50)
+    schedule = f"--epochs {epochs} --warmup-epochs {epochs // 2} --iterations-per-epoch {steps}"
     _run(folder, "convert images labels --dataset 1 --name vessels --labels vessel=255")
-    _run(folder, "plan 1 --small")
-    _run(folder, f"train 1 2d 0 {schedule}", epochs)
-    _run(folder, f"export {_MODEL} -o model")
-    report = _run(folder, "predict new_images -m model -o predictions")
+    _run(folder, f"plan 1 --small -c {configuration}")
+    _run(folder, f"train 1 {configuration} 0 {schedule}{' --no-mirroring' * volumes}", epochs)
+    _run(folder, f"export {_MODEL}{configuration} -o model")
+    report = _run(folder, "predict new_images -m model -o predictions --centrelines")
     out.print("\n" + report.rpartition("Report: ")[0], end="")
     if (folder / "predictions" / UNEDITED_FOLDER).is_dir():
         baseline = f"--baseline predictions/{UNEDITED_FOLDER}"

@@ -47,7 +47,8 @@ if TYPE_CHECKING:
 _model = partial(typer.Option, rich_help_panel="How to predict")
 _outputs = partial(typer.Option, rich_help_panel="What to write")
 _checks = partial(typer.Option, rich_help_panel="Topology")
-_hardware = partial(typer.Option, rich_help_panel="Devices, speed and sharing")
+_hardware = partial(typer.Option, rich_help_panel="Devices and speed")
+_sharing = partial(typer.Option, rich_help_panel="Sharing the work")
 _watching = partial(typer.Option, rich_help_panel="A hot folder")
 _SETTLE_SECONDS = 5.0
 
@@ -162,10 +163,10 @@ def predict(
     mesh: MeshOption = False,
     dicom_fields: DicomFieldOption = None,
     parts: Annotated[
-        int, _hardware("--num-parts", "-num_parts", min=1, help="Share the cases among N runs.")
+        int, _sharing("--num-parts", "-num_parts", min=1, help="Share the cases among N runs.")
     ] = 1,
     part: Annotated[
-        int, _hardware("--part-id", "-part_id", min=0, help="This run's share, from 0.")
+        int, _sharing("--part-id", "-part_id", min=0, help="This run's share, from 0.")
     ] = 0,
     device: Annotated[
         str,
@@ -179,15 +180,15 @@ def predict(
     ] = "auto",
     scheduler: Annotated[
         str | None,
-        _hardware(metavar="ADDRESS", help="Share the cases, or blocks, among a Dask cluster."),
+        _sharing(metavar="ADDRESS", help="Share the cases, or blocks, among a Dask cluster."),
     ] = None,
     block_size: Annotated[
         int | None,
-        _hardware(metavar="N", help="Predict in blocks of about N voxels a side; else if need be."),
+        _sharing(metavar="N", help="Predict in blocks of about N voxels a side; else if need be."),
     ] = None,
     workers: Annotated[
         int | None,
-        _hardware(metavar="N", min=0, help="Local processes for blocks; else one for each core."),
+        _sharing(metavar="N", min=0, help="Local processes for blocks; else one for each core."),
     ] = None,
     watch: Annotated[
         bool, _watching("--watch", help="Keep running, and take cases as they arrive.")

@@ -45,7 +45,7 @@ def onto_grid(labels: Image, image: Image, *, by_shape: bool = False) -> Image:
     """
     notes = tuple(note for note in labels.notes if not note.startswith(STEP_IS_GUESSED))
     if not (difference := _grid_difference(image, labels)):
-        return replace(labels, notes=notes)
+        return labels if notes == labels.notes else replace(labels, notes=notes)
     if labels.shape == (1, 1, 1) and not labels.array.any():  # How Slicer saves an empty one.
         placed: NDArray[Any] | None = np.zeros((len(labels.array), *image.shape), np.uint8)
     else:

@@ -190,13 +190,17 @@ def test_patches_are_drawn_where_the_trainer_chooses(dataset):
         return {tuple(loader.get_bbox((999,) * 3, True, locations)[0]) for _ in range(30)}
 
     middle = np.array(loader.patch_size) // 2
-    trainer.centres = {first: [middle + 300, middle + 400]}
+    trainer.centres = {first: [[13, 14, 15], [15, 13, 14]]}
     trainer.on_train_epoch_start()
-    assert corners(first) == {(300,) * 3, (400,) * 3}
-    assert np.max([*corners(second)]) < 100
+    assert corners(first) == {(*(13, 14, 15) - middle,), (*(15, 13, 14) - middle,)}
+    assert len(corners(second)) > 2
     trainer.centres = {}
     trainer.on_train_epoch_start()
-    assert np.max([*corners(first)]) < 100
+    assert len(corners(first)) > 2
+    trainer.centres = {first: [[1, 2, 16]]}
+    trainer.on_train_epoch_start()
+    with pytest.raises(DMTError, match="left"):
+        corners(first)
     trainer.centres = {first: [[1.5, 2, 3]]}
     with pytest.raises(DMTError, match=r"rows of \(z, y, x\)"):
         trainer.on_train_epoch_start()
