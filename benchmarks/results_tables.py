@@ -81,21 +81,25 @@ def runs_with_the_recipe(name):
 
 
 def summary():
-    """The README's table: each step's score, in the order in which users take them."""
-    lines = [
-        "| Volumes | nnU-Net | With `fit` | And the loss | Dice, in those three |",
-        "|---" * 5 + "|",
-    ]
+    """The README's table. Its steps are in the order in which users take them."""
+    headings = "Volumes", "Routes: nnU-Net", "With `fit`", "And the loss", "Their Dice"
+    lines = [f"| {' | '.join(headings)} | Wrong pieces: nnU-Net / the loss |", "|---" * 6 + "|"]
+    steps = [(STOCK, "raw"), (STOCK, "fitted"), (OURS, "fitted")]
     for name, arms in runs_of(TITLES).items():
-        steps = [(STOCK, "raw"), (STOCK, "fitted"), (OURS, "fitted")]
-        routes, dice = (
-            [[run[kind][key] for run in arms[arm.title]] for arm, kind in steps]
-            for key in ("correct_routes", "dice")
-        )
-        if not all(routes):
+        if not (arms[STOCK.title] and arms[OURS.title]):
             return ""
-        cells = [spread(own, 2) for own in routes], " / ".join(f"{np.mean(d):.2f}" for d in dice)
-        lines.append(f"| {TITLES[name]} | {' | '.join(cells[0])} | {cells[1]} |")
+        routes, dice, pieces = (
+            [[run[kind][key] for run in arms[arm.title]] for arm, kind in own]
+            for key, own in (
+                ("correct_routes", steps),
+                ("dice", steps),
+                ("component_error", [(STOCK, "raw"), (OURS, "raw")]),
+            )
+        )
+        cells = [spread(own, 2) for own in routes]
+        cells += [" / ".join(f"{np.mean(own):.2f}" for own in dice)]
+        cells += [" / ".join(f"{np.mean(own):.0f}" for own in pieces)]
+        lines.append(f"| {TITLES[name]} | {' | '.join(cells)} |")
     return "\n".join(lines)
 
 

@@ -22,8 +22,8 @@ def demo(
         Path, typer.Option("--output", "-o", help="Where all of it goes. It replaces only a demo.")
     ] = Path("dmt-demo"),
     epochs: Annotated[
-        int, typer.Option(min=2, help="Of 50 steps each, or 25 on volumes. More leave fewer gaps.")
-    ] = 4,
+        int, typer.Option(min=2, help="Of 20 steps each, or 10 on volumes. More leave fewer gaps.")
+    ] = 10,
     images_only: Annotated[
         bool, typer.Option("--images-only", help="Stop once the images and labels are written.")
     ] = False,
@@ -45,7 +45,7 @@ def demo(
     err.print(f"Generated 46 images with their labels in {folder.resolve()}")
     if images_only:
         return
-    configuration, steps = ("3d_fullres", 25) if volumes else ("2d", 50)
+    configuration, steps = ("3d_fullres", 10) if volumes else ("2d", 20)
     schedule = f"--epochs {epochs} --warmup-epochs {epochs // 2} --iterations-per-epoch {steps}"
     _run(folder, "convert images labels --dataset 1 --name vessels --labels vessel=255")
     _run(folder, f"plan 1 --small -c {configuration}")
