@@ -220,7 +220,8 @@ def _rejoined(scans: Group) -> Group:
     """New headers for the slices to which an anonymiser gave a study or a series each.
 
     Those of one volume lie in one folder and along one line, and were acquired alike. Their steps
-    must be even too, unless each is alone in its study, and they share their series and patient.
+    must be even too, unless each is alone in its study, and they share their series and patient;
+    or unless they are one patient's, and numbered one by one.
     """
     slices = {path: header for path, header in scans.items() if header.is_slice}
     sizes = Counter((header.study, header.series) for header in slices.values())
@@ -234,12 +235,19 @@ def _rejoined(scans: Group) -> Group:
         for (folder, key), group in candidates.items():
             is_parted = len({(own.study, own.series) for own in group.values()}) > 1
             evenly = among is alone or not group.keys() <= alone.keys()
+            evenly &= "patient" not in shared or not _count_up(group)
             if is_parted and _lie_in_line([own.position for own in group.values()], evenly=evenly):
                 for path, own in group.items():
                     series = own.series if "series" in shared else digest_of_text(folder.name)
                     study = digest_of_text(key)
                     rejoined[path] = own._replace(study=study, series=series, is_rejoined=True)
     return rejoined
+
+
+def _count_up(group: Group) -> bool:
+    ordered = sorted(group.values(), key=lambda own: own.position)
+    steps = np.diff(np.array([own.slice_number for own in ordered], float))
+    return {*steps.tolist()} in ({1}, {-1})
 
 
 def _lie_in_line(positions: list[tuple[float, ...]], *, evenly: bool) -> bool:

@@ -161,3 +161,21 @@ def test_a_folder_for_each_prediction(tmp_path):
         save_nifti(tmp_path / f"labels/c{case}.nii.gz", mask)
     cases = evaluate(tmp_path / "predictions", tmp_path / "labels")["cases"]
     assert [own["dice"] for case in cases for own in case["classes"].values()] == [1, 1, 1]
+
+
+def test_uneven_slices_with_uids_of_their_own_go_by_their_numbers(tmp_path):
+    def edit(dataset, index):
+        with_own("StudyInstanceUID", "SeriesInstanceUID")(dataset, index)
+        dataset.InstanceNumber = index + 1
+
+    save_series(tmp_path, depths=[0, 2, 4, 7, 10], edit=edit)
+    assert [len(case.files) for case in find_cases(tmp_path)] == [5]
+
+
+def test_planes_whose_metadata_lies_in_a_companion_get_a_warning(tmp_path):
+    xml = '<OME><BinaryOnly MetadataFile="a.companion.ome" UUID="urn:uuid:1"/></OME>'
+    for z, plane in enumerate(VOLUME):
+        tifffile.imwrite(tmp_path / f"z{z}.ome.tif", plane, description=xml, ome=False)
+    image = read_image(tmp_path, ReadOptions(stack=True))
+    assert_array_equal(image.array[0], VOLUME)
+    assert "a.companion.ome" in " ".join(image.notes)

@@ -25,6 +25,13 @@ def pixels_of(tiff: Any) -> list[ElementTree.Element]:
     return ElementTree.fromstring(first.description).findall(".//{*}Pixels") if first.is_ome else []
 
 
+def companion_of(tiff: Any) -> str | None:
+    """The name of the file that holds its metadata, if it does not itself."""
+    first = tiff.pages.first
+    link = ElementTree.fromstring(first.description).find("{*}BinaryOnly") if first.is_ome else None
+    return None if link is None else link.get("MetadataFile")
+
+
 def stated_sizes(pixels: ElementTree.Element) -> dict[str, float]:
     """In millimetres; 0 where there is none."""
     return {

@@ -18,7 +18,7 @@ from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_held, require_room, truncated
 from nnunet_dmt.images._options import millimetres_per
 from nnunet_dmt.images._volume import ChannelReader, Volume, blank, channel_readers
-from nnunet_dmt.images.formats._ome import pixels_of, require_few_planes, stated_sizes
+from nnunet_dmt.images.formats._ome import companion_of, pixels_of, require_few_planes, stated_sizes
 from nnunet_dmt.images.formats._tiff_values import Meaning, palette_of, require_known_coding
 
 _DESCRIPTION_TAG, _ORIENTATION_TAG = 270, 274
@@ -119,6 +119,11 @@ def _image(
     is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
     from_bare_array = tiff.is_shaped and '"axes"' not in page.description
     notes = list(meaning.notes)
+    if companion := companion_of(tiff):
+        notes.append(
+            f"Its axes and voxel size are in {companion[:80]}, which is not read. Check that its "
+            "planes are slices, and give --spacing."
+        )
     if orientation != 1:
         notes.append("Its orientation tag asks viewers to turn it; pixels are used as stored.")
     if from_bare_array and stored_axes == "SYX" and axes is None:
