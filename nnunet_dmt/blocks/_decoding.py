@@ -108,8 +108,8 @@ def weightiest(edits: Iterator[Edit]) -> tuple[list[Edit], int]:
     heaps: tuple[list[tuple[float, int, Edit]], ...] = ([], [])
     made = 0
     for number, edit in enumerate(edits):
-        made += edit.is_applied
-        if edit.kind != "threshold":
+        if edit.kind != "threshold":  # Each block has its own, and they are no places to look at.
+            made += edit.is_applied
             weight = math.prod(stake_of(edit)) if edit.is_applied else edit.score
             heapq.heappush(heap := heaps[edit.is_applied], (weight, -number, edit))
             if len(heap) > (MOST_EDITS if edit.is_applied else MOST_SUSPECTS):
