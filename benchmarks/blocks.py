@@ -32,7 +32,7 @@ from pages import heading, published, row
 from places import DATA, ROOT
 
 RUNS = ROOT / "benchmarks" / "runs" / "blocks"
-SIDES = (64, 128)
+SIDES, QUICKLY = (64, 128), ("--no-mirror", "--step-size", 0.75)
 TILE, CAP = (256, 320, 320), 4 * 2**30
 
 
@@ -70,11 +70,13 @@ def voxels(folder, name):
 
 @published("results", "blocks")
 def same():
-    heading("Set", "Block", "Equal labels", "Betti numbers", "Counted", "Bridges", "Length")
+    heading(
+        "Set", "Block", "Equal labels", "Betti numbers", "Counted", "Bridges", "Length", "Graphs"
+    )
     for name in ("ircad", "diadem_op", "vesselnn"):
         first = None
         for side in (None, *SIDES):
-            options = ["--reconnect", "--centrelines", "--no-mirror"]
+            options = ["--reconnect", "--centrelines", *QUICKLY]
             record, folder, *_ = predict(
                 *real_case(name), *options, *["--block-size", side] * bool(side)
             )
@@ -89,13 +91,14 @@ def same():
                 " / ".join(map(str, counts["betti"])),
                 "equal" if counted == counts["betti"] else str(counted),
                 str(sum(own["joins"] for own in record["mending"].values())),
-                f"{traced['length'] / first[1] - 1:+.2%} in {traced['components']} pieces",
+                f"{traced['length'] / first[1] - 1:+.2%}",
+                str(traced["components"]),
             )
     heading("Set", "Block", "Equal labels", "Cells", "VOI against one piece")
     for name in ("fibsem", "cremi"):
         first = None
         for side in (None, *SIDES):
-            options = ["--cells", "--no-mirror", *["--block-size", side] * bool(side)]
+            options = ["--cells", *QUICKLY, *["--block-size", side] * bool(side)]
             record, folder, *_ = predict(*real_case(name), *options)
             labels, ids = (
                 voxels(folder, record["output"]),
@@ -114,7 +117,7 @@ def same():
 @published("performance", "blocks")
 def speed():
     heading("Run", "Time", "Ratio")
-    case, options = real_case("ircad"), ["--reconnect", "--centrelines"]
+    case, options = real_case("ircad"), ["--reconnect", "--centrelines", "--fast"]
     whole = predict(*case, *options)[2]
     row("One piece, two threads", f"{whole:.0f} s", "")
     two, one = (
