@@ -32,7 +32,7 @@ from pages import heading, published, row
 from places import DATA, ROOT
 
 RUNS = ROOT / "benchmarks" / "runs" / "blocks"
-SIDES, QUICKLY = (96,), ("--no-mirror", "--step-size", 0.75)
+SIDES, QUICKLY = (64, 128), ("--no-mirror", "--step-size", 0.75)
 TILE, CAP = (256, 320, 320), 4 * 2**30
 
 

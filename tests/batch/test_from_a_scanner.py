@@ -38,6 +38,15 @@ def send(tmp_path):
             receiver.kill()
 
 
+def owners_of_whole_segs(output):
+    """On a busy machine the sender may pause, and a series is then first taken in part."""
+    return {
+        seg.PatientID
+        for seg in map(pydicom.dcmread, output.glob("*.dcm"))
+        if len(seg.ReferencedSeriesSequence[0].ReferencedInstanceSequence) == 6
+    }
+
+
 def test_each_patient_ends_with_exactly_their_own_seg(send, start, predictor, tmp_path):
     inbox, output = tmp_path / "in", tmp_path / "out"
     sent = {number: tmp_path / f"sent{number}" for number in range(1, 6)}
@@ -49,7 +58,7 @@ def test_each_patient_ends_with_exactly_their_own_seg(send, start, predictor, tm
         events = map(json.loads, watcher.stdout)
         assert next(events)["event"] == "started"
         send(*(sent[number] for number in visit))
-        while not {f"ID-{number}" for number in visit} <= set(seg_owners(output)):
+        while not {f"ID-{number}" for number in visit} <= owners_of_whole_segs(output):
             assert next(events)["status"] == "ok"
         watcher.kill()
         watcher.wait()
