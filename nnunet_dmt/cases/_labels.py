@@ -87,11 +87,12 @@ def _placing(grid: Image) -> dict[str, Any]:
 def _of_structures(grid: Image, case: Case, options: ReadOptions, is_scan: bool) -> Image:
     """One mask at a time is in memory. Each is named by its file, unless it has names itself."""
     canvas = SegmentCanvas(case.path, grid.shape, {})
-    notes: list[str] = []
+    notes, unplaced = list[str](), list[str]()
     sources: dict[str, Path] = {}
     for part in case.parts:
         labels = labels_on(grid, part, options, is_scan=is_scan)
         notes += labels.notes
+        unplaced += labels.unplaced
         for name, values in _segments_of(part, labels).items():
             if (other := sources.setdefault(segment_key(name), part.path)) != part.path:
                 raise DMTError(
@@ -100,7 +101,8 @@ def _of_structures(grid: Image, case: Case, options: ReadOptions, is_scan: bool)
                 )
             canvas.paint(canvas.add(name), np.isin(labels.array[0], values))
     merged = canvas.finished(replace(grid, path=case.path, notes=(), header=None, layers=()))
-    return replace(merged, array=compact(merged.array), naming="names").noting(*notes)
+    merged = replace(merged, array=compact(merged.array), naming="names", unplaced=(*unplaced,))
+    return merged.noting(*notes)
 
 
 def _segments_of(part: Case, labels: Image) -> dict[str, tuple[int, ...]]:

@@ -22,6 +22,7 @@ class Legend:
     counts: dict[int, int]
     segments: Mapping[str, tuple[int, ...]] | None = None
     naming: Naming = "names"
+    unplaced: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, labels: Image) -> "Legend":
@@ -30,7 +31,7 @@ class Legend:
         values, run = np.unique(flat[starts], return_inverse=True)
         sizes = np.bincount(run, np.diff(starts, append=len(flat))).astype(np.int64)
         counts = dict(zip(values.tolist(), sizes.tolist(), strict=True))
-        return cls(labels.path or Path(), counts, labels.segments, labels.naming)
+        return cls(labels.path or Path(), counts, labels.segments, labels.naming, labels.unplaced)
 
     @property
     def by_key(self) -> list[tuple[str, tuple[int, ...]]]:

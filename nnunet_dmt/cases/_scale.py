@@ -75,6 +75,7 @@ def share_scale(
     classes = definer.from_given(members) if members else definer.from_files()
     if classes is None:
         return unchanged
+    _require_placed(legends, classes, option)
 
     meanings = [_meanings(legend, classes, ignore) for legend in legends]
     names = [name for name in classes if not is_background(name)]
@@ -101,6 +102,17 @@ def share_scale(
 def _as_members(own: int | str | Sequence[int | str]) -> list[int | str]:
     members = [own] if isinstance(own, str) or not isinstance(own, Sequence | np.ndarray) else own
     return [member if isinstance(member, str) else int(member) for member in members]
+
+
+def _require_placed(legends: Sequence[Legend], classes: Definitions, option: str) -> None:
+    """A structure that could not be drawn would count as background."""
+    wanted = {key for definition in classes.values() for key in definition.segments}
+    for legend in legends:
+        if lost := [name for name in legend.unplaced if segment_key(name) in wanted]:
+            raise DMTError(
+                f"{legend.path} has {listing(lost)} between or across the slices of its image. "
+                f"Export it on those slices, or choose other classes with {option}."
+            )
 
 
 def _meanings(legend: Legend, classes: Definitions, ignore: int | None) -> Meanings:

@@ -24,6 +24,7 @@ from nnunet_dmt.images.formats import (
     format_of,
     is_clutter,
     is_container,
+    is_tiff,
     natural_key,
 )
 
@@ -87,7 +88,9 @@ class File:
 
     @cached_property
     def files_of_image(self) -> tuple[Path, ...]:
-        return files_of_image(self.path)
+        """Those with its voxels, if they are several."""
+        files = tuple(filter(is_tiff, files_of_image(self.path)))
+        return files if files[1:] else ()
 
     @cached_property
     def dicom(self) -> "Header":

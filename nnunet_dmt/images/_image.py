@@ -30,6 +30,7 @@ class Image(Grid):
         naming: What those names are. A palette's colours only stand beside its indices, and the
             names in our own SEGs beside the values that they state.
         layers: For a file of several layers of labels, each one's names by value.
+        unplaced: The names of structures that it has, but that lie on none of its slices.
     """
 
     shape: tuple[int, ...] = field(init=False)
@@ -45,6 +46,7 @@ class Image(Grid):
     segments: Mapping[str, tuple[int, ...]] | None = None
     naming: Naming = "names"
     layers: tuple[Mapping[int, str], ...] = ()
+    unplaced: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(self.array.shape[1:]))

@@ -58,7 +58,7 @@ def naming_failures(path: Path) -> Iterator[None]:
     except (DMTError, ImportError):
         raise
     except MemoryError:
-        raise PassingError(f"{path} does not fit in memory. Crop it or allow more.") from None
+        raise PassingError(f"{path} does not fit in memory. Take a part with --roi.") from None
     except Exception as error:
         if isinstance(error, OSError) and error.filename:
             raise DMTError(f"{path} cannot be read: {error.strerror}. Check the file.") from error

@@ -109,7 +109,7 @@ class Pipeline:
             memory += self.network_bytes
             shape = "×".join(map(str, samplings[-1].network_shape))
             _budget.require_memory(
-                memory, f"predicting on {shape} voxels", "Check its spacing, crop it"
+                memory, f"predicting on {shape} voxels", "Check its spacing, take a part with --roi"
             )
             array = network_input(cropped, model.stages[0], samplings[0], None, [])
         return Prepared(array, view, samplings, memory)
@@ -272,4 +272,6 @@ def naming(image: Image) -> Iterator[None]:
     except DMTError as error:
         raise type(error)(f"{name}: {error}") from None
     except MemoryError:
-        raise TooLargeError(f"{name}: the memory ran out. Crop it, or allow more memory.") from None
+        raise TooLargeError(
+            f"{name}: the memory ran out. Take a part with --roi, or allow more."
+        ) from None

@@ -104,7 +104,7 @@ class LabelTracing:
         except DMTError as error:
             cause = str(error)
         except MemoryError:
-            cause = f"{case.path}: the memory ran out. Crop it, or allow more memory."
+            cause = f"{case.path}: the memory ran out. Take a part with --roi, or allow more."
         if (self._curves / f"{case.name}.csv").is_file():
             cause += f" {BRANCHES_FILE} keeps an earlier run's rows for it."
         return TracedCase(case.name, None, [cause])

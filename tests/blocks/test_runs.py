@@ -112,13 +112,17 @@ def test_a_large_input_is_known_without_being_read(grey, source, tmp_path, monke
     assert predict_folder(grey, source, tmp_path / "out", pictures=False).reused == 0
 
 
-def test_a_part_of_a_result_is_never_taken_for_the_whole(grey, source, tmp_path, groups_run):
+def predict_three_groups(grey, source, output, side, groups_run):
     def interrupt(done, total):
         if len(groups_run) >= 3:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        predicted(grey, source, output := tmp_path / "out", 20, progress=interrupt)
+        predicted(grey, source, output, side, progress=interrupt)
+
+
+def test_a_part_of_a_result_is_never_taken_for_the_whole(grey, source, tmp_path, groups_run):
+    predict_three_groups(grey, source, output := tmp_path / "out", 20, groups_run)
     assert (
         not [*output.glob("*.zarr")]
         and not json.loads((output / "report.json").read_text())["complete"]
@@ -295,12 +299,7 @@ def test_a_cluster_takes_the_blocks(grey, grey_bundle, source, tmp_path, run):
 
 
 def test_a_trial_on_a_part_leaves_an_unfinished_run_its_blocks(grey, source, tmp_path, groups_run):
-    def interrupt(done, total):
-        if len(groups_run) >= 3:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        predicted(grey, source, output := tmp_path / "out", 30, progress=interrupt)
+    predict_three_groups(grey, source, output := tmp_path / "out", 30, groups_run)
     predicted(grey, source, output, roi="x=0:20")
     predicted(grey, source, output, 30)
     assert len(set(map(str, groups_run))) == len(groups_run) > 3

@@ -7,7 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from image_files import VOLUME, save_nifti, save_picture, save_series
 from nnunet_dmt import DMTError, evaluate
-from nnunet_dmt.cases import PairingRules, find_cases, find_pairs, read_case, read_image
+from nnunet_dmt.cases import (
+    PairingRules,
+    find_cases,
+    find_contents,
+    find_pairs,
+    read_case,
+    read_image,
+)
 from nnunet_dmt.images import ReadOptions, write_labels
 
 
@@ -84,32 +91,63 @@ def test_nameless_patients_in_folders_of_one_name_stay_apart(tmp_path):
     assert [case.name for case in find_cases(tmp_path)] == ["p1_DICOM", "p2_DICOM"]
 
 
-def save_ome_planes(folder, ending):
-    folder.mkdir(parents=True)
-    names = [f"stack_z{z}{ending}" for z in range(len(VOLUME))]
+def ome_image(names):
     planes = "".join(
-        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{z}'
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1"><UUID FileName="{name}">urn:uuid:{name}'
         "</UUID></TiffData>"
         for z, name in enumerate(names)
     )
-    for z, name in enumerate(names):
-        xml = (
-            f'<OME UUID="urn:uuid:{z}"><Image><Pixels DimensionOrder="XYZCT" Type="uint8" '
-            'SizeX="7" SizeY="6" SizeZ="5" SizeC="1" SizeT="1" PhysicalSizeX="500" '
-            f'PhysicalSizeY="500" PhysicalSizeZ="2000">{planes}</Pixels></Image></OME>'
-        )
-        tifffile.imwrite(folder / name, VOLUME[z], description=xml, metadata=None, ome=False)
-    return {folder / name for name in names}
+    return (
+        '<Image><Pixels DimensionOrder="XYZCT" Type="uint8" SizeX="7" SizeY="6" SizeZ="5" '
+        'SizeC="1" SizeT="1" PhysicalSizeX="500" PhysicalSizeY="500" PhysicalSizeZ="2000">'
+        f"{planes}</Pixels></Image>"
+    )
+
+
+def save_ome_planes(folder, ending, holder=None, stem="stack", voxels=VOLUME):
+    """Each has the metadata, unless it points to the `holder` of that."""
+    folder.mkdir(parents=True, exist_ok=True)
+    names = [f"{stem}_z{z}{ending}" for z in range(len(voxels))]
+    for name, plane in zip(names, voxels, strict=True):
+        link = f'<BinaryOnly MetadataFile="{holder}"/>'
+        content = ome_image(names) if holder in (None, name) else link
+        xml = f'<OME UUID="urn:uuid:{name}">{content}</OME>'
+        tifffile.imwrite(folder / name, plane, description=xml, metadata=None, ome=False)
+    return names
 
 
 @pytest.mark.parametrize(("place", "name"), [("in", "stack"), ("in/mouse", "mouse")])
-@pytest.mark.parametrize("ending", [".ome.tif", ".tif"])
-def test_an_ome_tiff_in_many_files(tmp_path, place, name, ending):
-    files = save_ome_planes(tmp_path / place, ending)
-    (case,) = find_cases(tmp_path / "in")
-    assert (case.name, set(case.inputs)) == (name, files)
+@pytest.mark.parametrize(
+    ("ending", "holder"),
+    [(".ome.tif", None), (".tif", None), (".tif", "stack_z3.tif"), (".tif", "a.companion.ome")],
+)
+def test_an_ome_tiff_in_many_files(tmp_path, place, name, ending, holder):
+    names = save_ome_planes(tmp_path / place, ending, holder)
+    if holder and holder not in names:
+        xmlns = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+        (tmp_path / place / holder).write_text(f'<OME xmlns="{xmlns}">{ome_image(names)}</OME>')
+    (case,), skipped = find_contents(tmp_path / "in")
+    assert (case.name, skipped) == (name, [])
+    assert set(case.inputs) == set((tmp_path / place).iterdir())
     assert_array_equal((image := read_case(case)).array[0], VOLUME)
     assert_allclose(image.spacing, (2, 0.5, 0.5))
+    assert_array_equal(read_case(case, ReadOptions(roi="z=1:4")).array[0], VOLUME[1:4])
+
+
+def test_one_companion_for_two_images(tmp_path):
+    stacks = {"left": VOLUME, "right": VOLUME[::-1]}
+    names = [save_ome_planes(tmp_path, ".ome.tif", "a.ome", *each) for each in stacks.items()]
+    assert len(find_cases(tmp_path)) == 10  # The companion has not arrived yet.
+    (tmp_path / "a.ome").write_text(f"<OME>{''.join(map(ome_image, names))}</OME>")
+    for case, (name, voxels) in zip(find_cases(tmp_path), stacks.items(), strict=True):
+        assert case.name == name
+        assert_array_equal(read_case(case).array[0], voxels)
+    renamed = (tmp_path / names[0][0]).rename(tmp_path / "other.ome.tif")
+    with pytest.raises(DMTError, match="does not list it"):
+        read_image(renamed)
+    (tmp_path / "a.ome").write_text("<OME><Image>")
+    with pytest.raises(DMTError, match=r"a\.ome is truncated"):
+        read_image(renamed)
 
 
 @pytest.mark.parametrize("stack", [False, True])
@@ -172,7 +210,7 @@ def test_uneven_slices_with_uids_of_their_own_go_by_their_numbers(tmp_path):
     assert [len(case.files) for case in find_cases(tmp_path)] == [5]
 
 
-def test_planes_whose_metadata_lies_in_a_companion_get_a_warning(tmp_path):
+def test_planes_whose_metadata_lies_in_a_missing_companion_get_a_warning(tmp_path):
     xml = '<OME><BinaryOnly MetadataFile="a.companion.ome" UUID="urn:uuid:1"/></OME>'
     for z, plane in enumerate(VOLUME):
         tifffile.imwrite(tmp_path / f"z{z}.ome.tif", plane, description=xml, ome=False)

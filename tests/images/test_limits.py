@@ -18,6 +18,7 @@ from image_files import VOLUME, dicom_slice, save_picture, save_series
 from nnunet_dmt import DMTError
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt.cases import read_image
+from nnunet_dmt.datasets import convert_dataset
 from nnunet_dmt.images import Image, write_image
 from nnunet_dmt.images.formats import read_swc
 from nnunet_dmt.images.formats.dicom import _dataset, read_structure_set
@@ -54,6 +55,18 @@ def test_an_ome_tiff_that_declares_too_many_planes(tmp_path, depth, listed):
     xml = (
         '<OME><Image><Pixels DimensionOrder="XYZCT" Type="uint8" SizeX="7" SizeY="6" SizeC="1" '
         f'SizeT="1" SizeZ="{depth}"><TiffData PlaneCount="{listed}"/></Pixels></Image></OME>'
+    )
+    tifffile.imwrite(tmp_path / "a.tif", VOLUME[0], description=xml, metadata=None)
+    with refused_in_little_memory("90,000,000 planes"):
+        read_image(tmp_path / "a.tif")
+
+
+def test_an_ome_tiff_that_declares_too_many_angles(tmp_path):
+    xml = (
+        '<OME><Image><Pixels DimensionOrder="XYZCT" Type="uint8" SizeX="7" SizeY="6" SizeC="1" '
+        'SizeT="1" SizeZ="1"><TiffData/></Pixels></Image><StructuredAnnotations>'
+        '<XMLAnnotation ID="a" Namespace="modulo"><Value><Modulo><ModuloAlongZ Type="angle" '
+        'Start="0" End="9e7"/></Modulo></Value></XMLAnnotation></StructuredAnnotations></OME>'
     )
     tifffile.imwrite(tmp_path / "a.tif", VOLUME[0], description=xml, metadata=None)
     with refused_in_little_memory("90,000,000 planes"):
@@ -118,6 +131,19 @@ def test_a_structure_between_slices_fails_alone(tmp_path):
     labels = read_structure_set(path, read_image(tmp_path / "scan"))
     assert (list(labels.segments), np.count_nonzero(labels.array)) == (["vein"], 16)
     assert "marker was left out" in labels.notes[0]
+
+
+def test_a_class_between_slices_is_not_taken_for_background(tmp_path, monkeypatch):
+    monkeypatch.setenv("nnUNet_raw", str(tmp_path / "raw"))
+    for case, depth in enumerate([2, 2.5]):
+        save_series(tmp_path / f"images/c{case}")
+        outlines = {"vein": [square(1)], "artery": [square(depth)]}
+        (tmp_path / "labels").mkdir(exist_ok=True)
+        save_outlines(tmp_path / f"labels/c{case}.dcm", outlines)
+    with pytest.raises(DMTError, match=r"c1\.dcm has artery between"):
+        convert_dataset(tmp_path / "images", tmp_path / "labels", 1)
+    convert_dataset(tmp_path / "images", tmp_path / "labels", 1, classes={"vein": "vein"})
+    assert len([*tmp_path.glob("raw/*/labelsTr/*")]) == 2
 
 
 def test_a_negative_number_of_axes(tmp_path):

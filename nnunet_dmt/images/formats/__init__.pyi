@@ -17,7 +17,7 @@ from ._endings import (
 )
 from ._files import open_file, read_file, write_file
 from ._nifti_viewer import viewer_affine
-from ._ome import files_of_image
+from ._ome import files_of_image, is_tiff
 from ._sidecar import read_sidecar
 from ._swc import Swc, read_swc
 from ._text_header import data_file
@@ -39,6 +39,7 @@ __all__ = [
     "is_document",
     "is_folder",
     "is_single_plane",
+    "is_tiff",
     "is_tracing",
     "listing",
     "natural_key",

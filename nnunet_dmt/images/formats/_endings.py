@@ -49,6 +49,7 @@ CHANNEL_SUFFIX = re.compile(r"(.+)_(\d{4})", re.DOTALL)
 _CLUTTER = {"thumbs.db", "desktop.ini", "__macosx", "@eadir", "dicomdir"}
 _CLUTTER |= {".ds_store"}
 _DOCUMENTS = {".txt", ".md", ".json", ".toml", ".yaml", ".yml", ".xml", ".csv", ".tsv", ".log"}
+_DOCUMENTS |= {".ome"}  # The metadata of OME-TIFFs.
 _DOCUMENTS |= {".html", ".htm", ".pdf", ".doc", ".docx", ".xls", ".xlsx", ".ini", ".bval", ".bvec"}
 _BARE_DOCUMENTS = {"readme", "license", "licence", "version", "lockfile"}
 

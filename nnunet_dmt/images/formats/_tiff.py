@@ -18,7 +18,13 @@ from nnunet_dmt.images._image import Image
 from nnunet_dmt.images._limits import require_held, require_room, truncated
 from nnunet_dmt.images._options import millimetres_per
 from nnunet_dmt.images._volume import ChannelReader, Volume, blank, channel_readers
-from nnunet_dmt.images.formats._ome import companion_of, pixels_of, require_few_planes, stated_sizes
+from nnunet_dmt.images.formats._ome import (
+    companion_of,
+    open_tiff,
+    pixels_of,
+    require_few_planes,
+    stated_sizes,
+)
 from nnunet_dmt.images.formats._tiff_values import Meaning, palette_of, require_known_coding
 
 _DESCRIPTION_TAG, _ORIENTATION_TAG = 270, 274
@@ -53,8 +59,7 @@ def is_single_plane(path: Path) -> bool:
 
 
 def read(path: Path, axes: str | None, *, as_labels: bool, alone: bool = False) -> Image:
-    """With `alone`, an OME file's references to its sibling files are not followed."""
-    with tifffile.TiffFile(path, **({"is_ome": False} if alone else {})) as tiff:  # type: ignore[arg-type]
+    with open_tiff(path, alone=alone) as tiff:
         series = _checked_series(tiff, path)
         voxels, stored_axes, pages = _read_voxels(tiff, series, path)
         meaning = Meaning.of(series[0].keyframe, tiff, path, as_labels)
@@ -71,7 +76,7 @@ def open_volume(path: Path, axes: str | None, *, as_labels: bool) -> Volume | No
     import zarr
 
     with ExitStack() as closer:
-        tiff = closer.enter_context(tifffile.TiffFile(path))
+        tiff = closer.enter_context(open_tiff(path))
         first, *others = _checked_series(tiff, path)
         meaning = Meaning.of(first.keyframe, tiff, path, as_labels)
         if others or meaning.is_colour or meaning.palette is not None:
@@ -119,10 +124,10 @@ def _image(
     is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
     from_bare_array = tiff.is_shaped and '"axes"' not in page.description
     notes = list(meaning.notes)
-    if companion := companion_of(tiff):
+    if (companion := companion_of(tiff)) and not companion.is_file():
         notes.append(
-            f"Its axes and voxel size are in {companion[:80]}, which is not read. Check that its "
-            "planes are slices, and give --spacing."
+            f"Its axes and voxel size are in {companion.name[:80]}, which is missing. Put that "
+            "beside it; or check that its planes are slices, and give --spacing."
         )
     if orientation != 1:
         notes.append("Its orientation tag asks viewers to turn it; pixels are used as stored.")

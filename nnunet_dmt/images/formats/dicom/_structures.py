@@ -93,7 +93,8 @@ def read_structure_set(path: Path, image: Image) -> Image:
     if left_out:
         notes.append(f"Points and open lines were left out: {', '.join(left_out)}.")
     grid = replace(image, path=path, format="dicom", header=None, notes=(), layers=())
-    return replace(canvas.finished(grid), naming="names").noting(*notes)
+    unplaced = tuple(own.name for number, own in structures.items() if number not in outlines)
+    return replace(canvas.finished(grid), naming="names", unplaced=unplaced).noting(*notes)
 
 
 def _structures(dataset: Any) -> tuple[dict[int, _Structure], list[str]]:
