@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 import torch
 
@@ -59,4 +60,7 @@ def dataset(planned, tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(value))
     monkeypatch.setattr(LocalLogger, "plot_progress_png", lambda *_: None)  # A second an epoch.
     torch.set_num_threads(1)
+    # Some networks start out predicting nothing, and so have no pieces to join.
+    torch.manual_seed(0)
+    np.random.seed(0)  # nnU-Net draws its patches from this one.
     return tmp_path / "data" / "nnUNet_preprocessed" / "Dataset001_Bars"

@@ -36,7 +36,7 @@ def test_the_term_follows_the_warm_up_and_the_best_checkpoint_does_too(dataset, 
     trainer.run_training()
     state = saved(trainer, "final")["dmt"]
     assert [epoch["term"] > 0 for epoch in state["history"]] == [False, True, True]
-    assert 0 <= state["history"][1]["mask_share"] < 1  # So young a network may have no joins.
+    assert 0 < state["history"][1]["mask_share"] < 1
     assert len(state["history"][0]["betti_error"]) == 3
     settings, log = state["settings"], Path(trainer.log_file).read_text()
     assert settings["objective"] == "connect"
