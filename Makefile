@@ -10,6 +10,7 @@ demo: $(VENV)/installed
 # In the order of the files, so that the few slow tests of the commands do not come last.
 test: tools
 	$(MAKE) -j2 lint manual
+	$(BIN)/python -m compileall -q nnunet_dmt cli export  # Or each command may compile them anew.
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Its own environment, since onnxruntime-gpu takes the place of onnxruntime.
