@@ -21,7 +21,7 @@ from nnunet_dmt.cases import read_image, read_labels
 from nnunet_dmt.datasets import ids_file
 from nnunet_dmt.images import write_image
 from nnunet_dmt.metrics import ConnectivityScorer, score_cells
-from nnunet_dmt.outputs import OutputFolder, load_result
+from nnunet_dmt.outputs import RESULT, OutputFolder, load_result
 from pages import heading, published, row
 from predict_speed import measure
 
@@ -54,76 +54,44 @@ def chosen_case(name, split, folder):
     return label[*box], read_labels(ids).array[0][*box] if ids.exists() else None, image.spacing
 
 
+def scores_in(output, label, ids, spacing):
+    """The Dice, and the routes or the cells' VOI."""
+    mask = read_labels(output / "case.nii.gz").array[0] > 0
+    dice = 2 * np.count_nonzero(mask & label) / (mask.sum() + label.sum())
+    if ids is None:
+        return dice, ConnectivityScorer(label, spacing).tubes(mask).correct_routes
+    result = load_result(OutputFolder(output).stem("case").with_suffix(RESULT))
+    likelihood = np.zeros(result.placement.view_shape, np.float32)
+    likelihood[result.placement.box] = result.class_map(*result.scheme.classes).likelihood()
+    return dice, score_cells(cells(result.placement.from_view(likelihood), spacing), ids).voi
+
+
+def arms_of(folds):
+    """By title, the options of `dmt-cli predict`."""
+    arms = {"Full passes": folds, "`--fast`": f"{folds} --fast"}
+    arms["`--disable_tta`"] = f"{folds} --disable_tta"
+    return arms | ({"The same, two folds": "0 1 --disable_tta"} if folds[1:] else {})
+
+
 def compare(name, split):
+    """Settings are tried on the validation cases, where our full passes are the reference."""
     shutil.rmtree(folder := stock_models.RUNS / "fast" / name, ignore_errors=True)
-    label, ids, spacing = chosen_case(name, split, folder)
+    truth = chosen_case(name, split, folder)
     model, bundle = stock_models.model_of(name, SEEDS), stock_models.bundle_of(name, SEEDS)
-    scorer = ConnectivityScorer(label, spacing)
-
-    def ours(folds, *options):
-        """The seconds, the Dice, and the routes or the cells' VOI."""
-        shutil.rmtree(folder / "out", ignore_errors=True)
-        line = [
-            "predict",
-            "images",
-            "-m",
-            str(bundle),
-            "-o",
-            "out",
-            "--device",
-            "cpu",
-            "-f",
-            *folds,
-        ]
-        seconds = measure(folder, "dmt-cli", *line, *options).seconds
-        mask = read_labels(folder / "out/case.nii.gz").array[0] > 0
-        dice = 2 * np.count_nonzero(mask & label) / (mask.sum() + label.sum())
-        if ids is None:
-            return seconds, dice, scorer.tubes(mask).correct_routes
-        result = load_result(OutputFolder(folder / "out").stem("case").with_suffix(".result"))
-        likelihood = np.zeros(result.placement.view_shape, np.float32)
-        likelihood[result.placement.box] = result.class_map(*result.scheme.classes).likelihood()
-        return (
-            seconds,
-            dice,
-            score_cells(cells(result.placement.from_view(likelihood), spacing), ids).voi,
-        )
-
-    for folds in ([*map(str, SEEDS)], ["0"]):
-        line = [
-            "-i",
-            "images",
-            "-o",
-            "nnunet",
-            "-m",
-            str(model),
-            "-device",
-            "cpu",
-            "-npp",
-            "0",
-            "-nps",
-            "0",
-        ]
-        theirs = measure(folder, "nnUNetv2_predict_from_modelfolder", *line, "-f", *folds).seconds
-        row(name, str(len(folds)), "`nnUNetv2_predict`", f"{theirs:.0f} s", "", "", "")
-        arms = {
-            "Full passes": (folds,),
-            "`--fast`": (folds, "--fast"),
-            "`--disable_tta`": (folds, "--disable_tta"),
-        }
-        if folds[1:]:
-            arms["The same, two folds"] = (folds[:2], "--disable_tta")
-        for title, arguments in arms.items():
-            seconds, dice, other = ours(*arguments)
-            row(
-                "",
-                "",
-                title,
-                f"{seconds:.1f} s",
-                f"{theirs / seconds:.1f}×",
-                f"{dice:.4f}",
-                f"{other:.3f}",
-            )
+    for folds in (" ".join(map(str, SEEDS)), "0"):
+        reference, first = None, (name, str(len(folds.split())))
+        if split == "test":
+            line = f"-i images -o nnunet -device cpu -npp 0 -nps 0 -f {folds} -m".split()
+            reference = measure(folder, "nnUNetv2_predict_from_modelfolder", *line, model).seconds
+            row(*first, "`nnUNetv2_predict`", f"{reference:.0f} s", "", "", "")
+        for title, options in arms_of(folds).items():
+            shutil.rmtree(folder / "out", ignore_errors=True)
+            line = f"predict images -o out --device cpu -f {options} -m".split()
+            seconds = measure(folder, "dmt-cli", *line, bundle).seconds
+            dice, other = scores_in(folder / "out", *truth)
+            heads, reference = ("", "") if reference else first, reference or seconds
+            times = f"{seconds:.1f} s", f"{reference / seconds:.1f}×"
+            row(*heads, title, *times, f"{dice:.4f}", f"{other:.3f}")
 
 
 if __name__ == "__main__":

@@ -4,22 +4,22 @@ import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nnunet_dmt._support.types import Box, Doubles
-from nnunet_dmt.blocks._layout import ends_of, within
-from nnunet_dmt.blocks._stitching import joined
+from nnunet_dmt._support.types import Box, Doubles, Integers
+from nnunet_dmt.blocks._layout import ends_of, flat, points_of, within
+from nnunet_dmt.blocks._stitching import Patch, joined, stitched
 from nnunet_dmt.blocks._store import Store, lowered
 from nnunet_dmt.blocks._tasks import Arrays, Runner, load, mapped, save
 from nnunet_dmt.decoding import Edit
-from nnunet_dmt.images import Grid, blank, corner_of, whole_box
+from nnunet_dmt.images import Grid, blank, corner_of, shape_of, whole_box
 from nnunet_dmt.inference import Segmentation
-from nnunet_dmt.metrics import class_mask
-from nnunet_dmt.morphometry import JoinedGraph, RootPlace, Stretches, stretches_within
+from nnunet_dmt.metrics import Components, class_mask
+from nnunet_dmt.morphometry import Centrelines, JoinedGraph, RootPlace, Stretches, stretches_within
 from nnunet_dmt.outputs import BRANCHES, Measuring, centreline_file, with_evidence, write_traced
 from nnunet_dmt.reports import (
     CentrelineTotals,
@@ -101,14 +101,34 @@ def _trace(
         traced = with_evidence(traced, result, Segmentation(voxels, None, edits), is_in_view=False)
     low, high = np.array(ends_of(core), np.float64)
     low[low == 0], high[high == blocks.shape] = -np.inf, np.inf
-    stretches, points = stretches_within(
-        traced.graph, own.steps, corner_of(region), low - _OFF_THE_GRID, high - _OFF_THE_GRID
-    )
+    closed = within(blocks.closed(number), region)
+    patch = Patch(np.ascontiguousarray(own.mask[closed]), blocks, number, full=True)
+    pieces = _pieces_of_nodes(traced.graph, own, patch, closed)
+    sides = low - _OFF_THE_GRID, high - _OFF_THE_GRID
+    stretches, points = stretches_within(traced.graph, pieces, own.steps, corner_of(region), *sides)
     save(folder / f"points-{number}", points)
-    return stretches._asdict() | {
-        "evidence": np.array(traced.evidence, float).reshape(-1, 2)[stretches.branch],
-        "counts": np.array([count, count * traced.graph.unexplained, len(points)]),
-    }
+    return (
+        stretches._asdict()
+        | patch.summary("mask ")
+        | {
+            "evidence": np.array(traced.evidence, float).reshape(-1, 2)[stretches.branch],
+            "counts": np.array([count, count * traced.graph.unexplained, len(points)]),
+        }
+    )
+
+
+def _pieces_of_nodes(graph: Centrelines, own: ClassMask, patch: Patch, closed: Box) -> Integers:
+    """For each, one of the `patch`'s components that it is connected with in the region, or -1."""
+    shape, in_region = own.mask.shape, Components.of(own.mask, True)
+    firsts = points_of(patch.firsts(), shape_of(closed)) + corner_of(closed)
+    in_patch = np.full(in_region.count + 1, -1)
+    in_patch[in_region.at(flat(firsts, shape))] = np.arange(len(firsts))
+    # A node may lie beside the mask, unless it is a lump. A branch's voxels do not.
+    voxels = (graph.nodes @ np.linalg.inv(own.steps)).round().astype(np.int64)
+    pieces = in_region.at(flat(voxels.clip(0, np.subtract(shape, 1)), shape))
+    for branch in graph.branches:
+        pieces[[*branch.ends]] = in_region.at(flat(branch.voxels, shape)).max()
+    return np.asarray(in_patch[pieces])
 
 
 class _Graph:
@@ -120,6 +140,11 @@ class _Graph:
         parts = list(map(load, files))
         self._voxels, self._unexplained, points = np.sum([own["counts"] for own in parts], axis=0)
         self.points, self._evidence = int(points), joined(parts, "evidence")
+        pieces = stitched(store.blocks, parts, "mask ")
+        for number, (start, stop) in enumerate(pairwise(pieces.offsets)):
+            parts[number]["pieces"] = np.append(pieces.owner[start:stop], -1)[
+                parts[number]["pieces"]
+            ]
         self._parts = [Stretches(*(part[key] for key in Stretches._fields)) for part in parts]
         self._points_of = lru_cache(256)(lambda n: mapped(files[n].with_name(f"points-{n}")))
 

@@ -2,7 +2,8 @@
 
 Two boxes trace a tube alike, though not to the digit, so their cuts lie close and become one node.
 They may disagree where a tube grazes the side between them, or a junction or a tip lies on it. What
-one alone has seen there is dropped if it is short, and else joined to what is nearest.
+one alone has seen there is dropped if it is short, and else joined to what is nearest. Each
+component of the mask ends up as one of the graph.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -67,11 +68,11 @@ class JoinedGraph:
         ends = table.ends + (np.cumsum(nodes) - nodes)[self._box, None]
         boxes = np.repeat(np.arange(len(parts)), nodes)
         ends, kept, lumps = _with_cuts_joined(table, ends, boxes, _SLACK * coarsest)
-        bodies = table.node_radii * ~table.is_cut
-        self._chains, tips = _chains(ends, kept, bodies > 0)
+        ends, lumps = _one_for_each_piece(table, ends, kept, lumps)
+        self._chains, tips = _chains(ends, kept, table.somas > 0)
         used, numbers = np.unique(np.append(tips, lumps).astype(int), return_inverse=True)
         self._ends = numbers[: 2 * len(tips)].reshape(-1, 2)
-        self._places, self._bodies = table.places[used], bodies[used]
+        self._places, self._bodies = table.places[used], table.somas[used]
         self._degrees = np.bincount(self._ends.ravel(), minlength=len(used))
         self._walk(remoteness)
 
@@ -143,19 +144,20 @@ def _with_cuts_joined(
         np.bincount(ends.ravel(), minlength=count),
     )
     cuts, everything = np.flatnonzero(table.is_cut), np.arange(count)
-    links = [_nearest(table, cuts, cuts, reach, boxes)]
+    links = [_nearest(table, cuts, cuts, slack, boxes)]
     is_lone = table.is_cut & ~np.isin(everything, links[0])
     is_short = lengths < _SHORT * reach[ends].max(axis=1, initial=0)
     is_loose = is_lone | (~table.is_cut & (degrees == 1))
     is_kept = ~(is_short & is_loose[ends].all(axis=1) & is_lone[ends].any(axis=1))
+    is_kept &= table.pieces[ends[:, 0]] >= 0
 
     # Each end of a stretch goes by that stretch, so that it does not find its own other end.
     left = np.unique(ends[is_kept])
     stretch_of = np.full(count, -1)
     stretch_of[ends[is_kept]] = np.flatnonzero(is_kept)[:, None]
     lone = left[is_lone[left]]
-    links.append(_nearest(table, lone, lone, _SHORT * reach, stretch_of))
-    links.append(_nearest(table, lone[~np.isin(lone, links[1])], left, _SHORT * reach, boxes))
+    links.append(_nearest(table, lone, lone, _SHORT * slack, stretch_of))
+    links.append(_nearest(table, lone[~np.isin(lone, links[1])], left, _SHORT * slack, boxes))
     node = _merged(np.concatenate(links), table.is_cut)
 
     # A junction that the two boxes put on either side of the cut is one junction.
@@ -168,18 +170,47 @@ def _with_cuts_joined(
 
 
 def _nearest(
-    table: Stretches, nodes: Integers, among: Integers, reach: Doubles, groups: Integers
+    table: Stretches, nodes: Integers, among: Integers, slack: float, groups: Integers
 ) -> Integers:
-    """Rows of a node and the nearest of another group, for those that have one within reach."""
+    """Rows of a node and the nearest of another group, where their tubes nearly touch."""
     from scipy.spatial import KDTree
 
     if not len(nodes):
         return np.empty((0, 2), np.int64)
     ranks = [*range(1, min(_NEARBY, len(among)) + 1)]
     distances, rows = KDTree(table.places[among]).query(table.places[nodes], ranks)
-    suits = (groups[among[rows]] != groups[nodes, None]) & (distances < reach[nodes, None])
-    partners: Integers = among[rows[np.arange(len(nodes)), suits.argmax(axis=1)]]
+    others, own = among[rows], nodes[:, None]
+    suits = distances < slack + table.node_radii[own] + table.node_radii[others]
+    suits &= (groups[others] != groups[own]) & (table.pieces[others] == table.pieces[own])
+    partners: Integers = others[np.arange(len(nodes)), suits.argmax(axis=1)]
     return np.stack([nodes[found := suits.any(axis=1)], partners[found]], axis=1)
+
+
+def _one_for_each_piece(
+    table: Stretches, ends: Integers, kept: Integers, lumps: Integers
+) -> tuple[Integers, Integers]:
+    """Where a piece's graph is still in parts, the nearest nodes of those become one."""
+    from scipy.spatial import KDTree
+
+    nodes, part = np.union1d(ends[kept], lumps), _merged(ends[kept], table.is_cut)
+    pieces, parts = np.unique(table.pieces[np.unique(part[nodes])], return_counts=True)
+    nodes = nodes[np.isin(table.pieces[nodes], pieces[(parts > 1) & (pieces >= 0)])]
+    nodes, heirs = nodes[np.argsort(table.pieces[nodes], kind="stable")], np.arange(len(part))
+    for own in (
+        np.split(nodes, np.flatnonzero(np.diff(table.pieces[nodes])) + 1) if len(nodes) else ()
+    ):
+        numbers = np.unique(part[own], return_inverse=True)[1]
+        is_joined = numbers == np.bincount(numbers).argmax()
+        while len(apart := np.flatnonzero(~is_joined)):
+            distances, rows = KDTree(table.places[own[is_joined]]).query(table.places[own[apart]])
+            order = np.argsort(distances, kind="stable")
+            best = order[np.unique(numbers[apart[order]], return_index=True)[1]]
+            best = best[distances[best] <= 2 * distances.min()]  # Others may lie beyond these.
+            heirs[own[apart[best]]] = own[is_joined][rows[best]]
+            is_joined |= np.isin(numbers, numbers[apart[best]])
+    while (heirs[heirs] != heirs).any():
+        heirs = heirs[heirs]
+    return heirs[ends], heirs[lumps]
 
 
 def _merged(links: Integers, is_cut: NDArray[np.bool_]) -> Integers:

@@ -16,7 +16,8 @@ class Stretches(NamedTuple):
 
     Attributes:
         places: Of the nodes. `is_cut` tells those at which a branch leaves the box.
-        node_radii: At a cut, the tube's. Else that of a soma, or 0.
+        node_radii, somas: The radius of the thickest tube there, and that of a soma or 0.
+        pieces: The component of the mask that each node belongs to, or -1.
         ends: By stretch, its two nodes.
         rows: Its first point, and the first beyond it.
         measures: Its length, its mean radius and its least.
@@ -27,6 +28,8 @@ class Stretches(NamedTuple):
     places: Doubles
     is_cut: NDArray[np.bool_]
     node_radii: Doubles
+    somas: Doubles
+    pieces: Integers
     ends: Integers
     rows: Integers
     measures: Doubles
@@ -35,12 +38,17 @@ class Stretches(NamedTuple):
 
 
 def stretches_within(
-    graph: Centrelines, steps: Doubles, corner: Sequence[int], low: Doubles, high: Doubles
+    graph: Centrelines,
+    pieces: Integers,
+    steps: Doubles,
+    corner: Sequence[int],
+    low: Doubles,
+    high: Doubles,
 ) -> tuple[Stretches, Doubles]:
     """Also their points, as rows of a position and a radius.
 
     The graph was traced in a part of a volume, which starts at the voxel `corner`. Positions
-    become the volume's, and the box runs from `low` to `high` in its voxels.
+    become the volume's, and the box runs from `low` to `high` in its voxels. `pieces` go by node.
     """
     inverse, shift = np.linalg.inv(steps), corner @ steps
 
@@ -55,7 +63,10 @@ def stretches_within(
 
     kept = np.flatnonzero(are_inside((graph.nodes + shift) @ inverse)).tolist()
     numbers = {node: number for number, node in enumerate(kept)}
-    nodes = [(*(graph.nodes[node] + shift), graph.somas.get(node, 0)) for node in kept]
+    widest = np.zeros(len(graph.nodes))
+    for branch in graph.branches:
+        np.maximum.at(widest, [*branch.ends], branch.radii[[0, -1]])
+    nodes = [(*(graph.nodes[n] + shift), widest[n], graph.somas.get(n, 0), pieces[n]) for n in kept]
     ends, measures, stenoses, origins, points = [], [], [], [], [np.empty((0, 4))]
     for number, branch in enumerate(graph.branches):
         whole = np.column_stack([branch.points + shift, branch.radii])
@@ -66,7 +77,7 @@ def stretches_within(
             before = [crossing(whole[start], whole[start - 1])] if start else []
             after = [crossing(whole[stop - 1], whole[stop])] if stop < len(whole) else []
             first = len(nodes) if before else numbers[branch.ends[0]]
-            nodes += map(tuple, before + after)
+            nodes += ((*cut, 0, pieces[branch.ends[0]]) for cut in before + after)
             ends.append((first, len(nodes) - 1 if after else numbers[branch.ends[1]]))
             points.append(own := np.vstack([*before, whole[start:stop], *after]))
             radii = (own[:, 3].mean(), own[:, 3].min()) if before + after else ()
@@ -74,11 +85,13 @@ def stretches_within(
             measures.append((length, *(radii or (branch.radius, branch.least_radius))))
             stenoses.append(_stenosis(branch, start, stop, len(before)))
             origins.append(number)
-    table, offsets = np.reshape(nodes, (-1, 4)), np.cumsum([len(own) for own in points])
+    table, offsets = np.reshape(nodes, (-1, 6)), np.cumsum([len(own) for own in points])
     stretches = Stretches(
         table[:, :3].astype(float),
         np.arange(len(nodes)) >= len(kept),
         table[:, 3].astype(float),
+        table[:, 4].astype(float),
+        table[:, 5].astype(np.int64),
         np.array(ends, np.int64).reshape(-1, 2),
         np.stack([offsets[:-1], offsets[1:]], axis=1),
         np.array(measures, float).reshape(-1, 3),

@@ -1,6 +1,7 @@
 """Wherever the borders of blocks fall, the result is that of one piece."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import nibabel
 import numpy as np
@@ -8,17 +9,19 @@ import pytest
 import yaozarrs
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import ndimage, special
 
+from container_files import save_ome_zarr
 from dmt_export import export_bundle
 from drawn_cells import likelihood_of, voronoi
 from grey_models import EVEN, PER_LOGIT, fading_membranes, fading_vessels, write_grey_model
-from in_blocks import both_ways
+from in_blocks import both_ways, predicted
 from nnunet_dmt import Predictor
+from nnunet_dmt.blocks._store import Store
 from nnunet_dmt.cases import read_image
 from nnunet_dmt.decoding import Decoding
 from nnunet_dmt.inference import DecodingPlan
-from nnunet_dmt.metrics import betti_with_and_without_specks, score_cells
+from nnunet_dmt.metrics import SPECK_VOXELS, betti_with_and_without_specks, score_cells
 from nnunet_dmt.reports import CellSums, cell_table
 from pretended_gpu import as_on_a_gpu
 from reviewed_cases import broken_vessels
@@ -120,6 +123,19 @@ def test_reconnecting_and_tracing_give_one_graph(
     assert ours["length"] == pytest.approx(theirs["length"], rel=0.01)
     assert len(parts.rows("branches.csv")) == ours["branches"]
     assert parts.record["signs"]["vessel"] == pytest.approx(whole.record["signs"]["vessel"], 1e-3)
+
+
+@settings(max_examples=4, phases=[Phase.generate])
+@given(seed=st.integers(0, 99), side=st.integers(12, 20))
+def test_each_piece_has_one_graph_however_close_the_next(plain, tmp_path_factory, seed, side):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(6, 36, 36)), 1.2)
+    image = np.where(field > field.std(), 90, 10).astype(np.uint8)
+    source = save_ome_zarr((folder := tmp_path_factory.mktemp("pieces")) / "a.ome.zarr", image)
+    # So little context makes neighbours trace differently, as vessels thicker than the margin do.
+    with patch.object(Store, "margin", return_value=np.full(3, 6)):
+        parts = predicted(plain, source, folder / "out", side, centrelines=True, suspects=False)
+    sizes = np.bincount(ndimage.label(image > 50, np.ones((3, 3, 3)))[0].ravel())[1:]
+    assert parts.record["centrelines"]["vessel"]["components"] == np.sum(sizes > SPECK_VOXELS) > 3
 
 
 def test_a_thin_vessel_through_many_blocks_is_no_speck_in_any(grey, tmp_path):
