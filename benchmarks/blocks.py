@@ -1,8 +1,8 @@
 """Prediction in blocks against prediction in one piece, as whole processes.
 
-    python benchmarks/blocks.py [same] [speed] [large]
+    python benchmarks/blocks.py [same] [cells] [speed] [large]
 
-`same` and `speed` use the first seed of the stock networks. `large` tiles a patient's airways,
+All but the last use the first seed of the stock networks. `large` tiles a patient's airways,
 with faint gaps, for a network that only passes its input on.
 """
 
@@ -94,6 +94,10 @@ def same():
                 f"{traced['length'] / first[1] - 1:+.2%}",
                 str(traced["components"]),
             )
+
+
+@published("results", "cells in blocks")
+def cells():
     heading("Set", "Block", "Equal labels", "Cells", "VOI against one piece")
     for name in ("fibsem", "cremi"):
         first = None
@@ -182,6 +186,6 @@ def large():
 
 if __name__ == "__main__":
     RUNS.mkdir(parents=True, exist_ok=True)
-    for part in (same, speed, large):
+    for part in (same, cells, speed, large):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

@@ -1,8 +1,8 @@
 """Cells against a tuned watershed with mean agglomeration, on the same maps of the test cases.
 
-    python benchmarks/cells.py [SET ...]
+    python benchmarks/cells.py [scores] [speed]
 
-SET is `fibsem`, `cremi` or `speed`. Finished seeds are kept.
+Finished seeds are kept.
 """
 
 import sys
@@ -24,7 +24,7 @@ from nnunet_dmt.decoding import CellSearch, Parting
 from nnunet_dmt.images import section_axis
 from nnunet_dmt.metrics import commonest_partners, overlaps_of, score_cells
 from nnunet_dmt.quality import choose_parting, try_partings
-from pages import heading, row
+from pages import heading, published, row
 from timing import best_times
 
 COLUMNS = {"voi": "VOI", "voi_split": "Split", "voi_merge": "Merge", "adapted_rand": "Adapted Rand"}
@@ -86,12 +86,20 @@ def print_set(name):
         if not (path := RUNS / f"{name}_{seed}_cells.json").exists():
             write_json(path, measure(name, seed))
         seeds.append(read_document(path))
-    print(f"\n{name}", *(f"{seed['settings']}; {seed['doubts']}" for seed in seeds), sep="\n  ")
-    heading("Arm", *COLUMNS.values())
-    for arm in seeds[0]["arms"]:
-        row(arm, *(" / ".join(f"{own['arms'][arm][key]:.2f}" for own in seeds) for key in COLUMNS))
+    print(*(f"{seed['settings']}; {seed['doubts']}" for seed in seeds), sep="\n", file=sys.stderr)
+    for number, arm in enumerate(seeds[0]["arms"]):
+        each = (" / ".join(f"{own['arms'][arm][key]:.2f}" for own in seeds) for key in COLUMNS)
+        row(name * (not number), arm, *each)
 
 
+@published("results", "parting")
+def scores():
+    heading("Set", "Arm", *COLUMNS.values())
+    for name in ("fibsem", "cremi"):
+        print_set(name)
+
+
+@published("performance", "cells")
 def speed():
     """The four parts of fibsem, put together again."""
     cases = (
@@ -110,11 +118,12 @@ def speed():
     tracemalloc.start()
     cells(likelihood)
     peak = tracemalloc.get_traced_memory()[1] / likelihood.size
-    heading("Map", "scikit-image", "`cells`", "Ratio", "Bytes a voxel")
+    heading("Map", "scikit-image", "`cells`", "Time", "Peak memory")
     shape = "×".join(map(str, likelihood.shape))
-    row(shape, f"{theirs:.1f} s", f"{ours:.1f} s", f"{theirs / ours:.0f}", f"{peak:.0f}")
+    times = f"{theirs:.1f} s", f"{ours:.1f} s", f"{theirs / ours:.0f}× faster"
+    row(shape, *times, f"{peak:.0f} bytes a voxel")
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["fibsem", "cremi", "speed"]:
-        speed() if name == "speed" else print_set(name)
+    for name in sys.argv[1:] or ["scores", "speed"]:
+        {"scores": scores, "speed": speed}[name]()

@@ -1,8 +1,8 @@
 """What decoding gains on test cases, chosen on validation cases; and what it costs.
 
-    python benchmarks/decoding.py [SET ...]
+    python benchmarks/decoding.py [scores] [noise] [speed]
 
-SET is one of held_out.py's, `noise` or `speed`. Finished seeds are kept.
+Finished seeds are kept.
 """
 
 import sys
@@ -23,7 +23,7 @@ from nnunet_dmt.decoding._chances import chance_of
 from nnunet_dmt.quality import try_decodings
 from nnunet_dmt.quality._selection import mean_scores
 from noise_fields import vessel_in_noise
-from pages import heading, row
+from pages import heading, published, row
 from places import DATA
 from timing import best_times
 
@@ -35,7 +35,7 @@ COLUMNS = {
     "centreline_precision": "Centreline precision",
     "voi": "VOI",
     "joins": "Joins",
-    "auc": "AUC of the chance",
+    "auc": "AUC",
 }
 
 
@@ -77,24 +77,35 @@ def measure(name, seed):
     return {"fitted": chosen.summary(), "arms": dict(zip(ARMS, scores, strict=True))}
 
 
-def print_set(name):
+def seeds_of(name):
     seeds = []
     for seed in SEEDS:
         if not (path := RUNS / f"{name}_{seed}_decoding.json").exists():
             write_json(path, measure(name, seed))
         seeds.append(read_document(path))
-    keys = [key for key in COLUMNS if key in seeds[0]["arms"]["default"]]
-    print(f"\n{name}; fitted:", *(seed["fitted"] for seed in seeds), sep="\n  ")
-    heading("Arm", *(COLUMNS[key] for key in keys))
-    for arm in ARMS:
-        cells = []
-        for key in keys:
-            values = [v for seed in seeds if (v := seed["arms"][arm].get(key)) is not None]
-            digits = {"joins": 0, "auc": 2}.get(key, 3)
-            cells.append(" / ".join(f"{value:.{digits}f}" for value in values) or "–")
-        row(arm, *cells)
+    print(name, *(seed["fitted"] for seed in seeds), sep="\n  ", file=sys.stderr)
+    return seeds
 
 
+@published("results", "decoding")
+def scores():
+    columns = None
+    for name in sorted(NAMES, key=lambda name: FORMS[name] == "sheets"):
+        seeds = seeds_of(name)
+        if columns != (columns := [key for key in COLUMNS if key in seeds[0]["arms"]["default"]]):
+            heading("Set", "Arm", *(COLUMNS[key] for key in columns))
+        for arm in ARMS:
+            cells = (by_seed([own["arms"][arm].get(key) for own in seeds], key) for key in columns)
+            row(name * (arm == ARMS[0]), arm, *cells)
+
+
+def by_seed(values, key):
+    digits = {"joins": 0, "auc": 2}.get(key, 3)
+    shown = ("–" if value is None else f"{value:.{digits}f}" for value in values)
+    return " / ".join(shown) if any(values) else "–"
+
+
+@published("results", "noise")
 def noise():
     """Other fields than those that the default weights were learnt on."""
     joined, added = 0, []
@@ -118,6 +129,7 @@ def smooth_noise(random, shape, scale):
     return coarse / coarse.std()
 
 
+@published("performance", "reconnecting")
 def speed():
     """A simulated likelihood of a real airway tree, faint in places."""
     airways = (
@@ -148,5 +160,5 @@ def speed():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*NAMES, "noise", "speed"]:
-        {"noise": noise, "speed": speed}.get(name, partial(print_set, name))()
+    for name in sys.argv[1:] or ["scores", "noise", "speed"]:
+        {"scores": scores, "noise": noise, "speed": speed}[name]()

@@ -22,7 +22,7 @@ from nnunet_dmt.inference.backends._onnx_device import OnnxDevice
 from nnunet_dmt.inference.ensembles import DeviceEnsemble, StageFiles
 from nnunet_dmt.inference.ensembles._on_host import HostEnsemble
 from nnunet_dmt.inference.window import SlidingWindow
-from pages import heading, row
+from pages import heading, published, row
 from places import ROOT
 from predict_speed import in_child
 from timing import best_times
@@ -101,6 +101,7 @@ def binding_seconds(folds):
     return seconds_per_tile(ensemble, (6, 6, 6), (4, 4, 4))
 
 
+@published("performance", "traffic")
 def traffic():
     tiles, voxels = 8, np.prod(VOLUME)
     heading(
@@ -143,6 +144,7 @@ def peak_with(bundle, folds):
     return peak_memory() - before
 
 
+@published("performance", "arena")
 def memory():
     with tempfile.TemporaryDirectory() as folder:
         bundle = in_child(write_bundle, Path(folder))

@@ -16,7 +16,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from nnunet_dmt import DMTLoss
-from pages import heading, row
+from pages import heading, published, row
 from timing import best_times, loss_step, ms, two_patches
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
@@ -49,6 +49,7 @@ def dealt(side, channels, form="tubes", dtype=torch.float32):
     return logits, (target * owner).to(torch.int16)
 
 
+@published("performance", "device memory")
 def memory():
     heading(
         "Channels, two 128³ patches",
@@ -75,6 +76,7 @@ def memory():
         )
 
 
+@published("performance", "classes")
 def times():
     torch.set_num_threads(1)
     heading("Channels, two 96³ patches, one core", "`DMTLoss`", "Cross-entropy", "Ratio")

@@ -19,7 +19,7 @@ from scipy.special import expit
 
 import maps
 from nnunet_dmt import morse_mask
-from pages import heading, row
+from pages import heading, published, row
 from timing import best_times, loss_step, ms, two_patches
 
 CUBE = (128, 128, 128)
@@ -57,6 +57,7 @@ def extra_bytes_per_voxel(likelihood, threads):
     return 1024 * (kibibytes("VmHWM") - before) / likelihood.size
 
 
+@published("performance", "peers")
 def peers():
     import torch
 
@@ -121,6 +122,7 @@ def peers():
             )
 
 
+@published("performance", "objectives")
 def objectives():
     import torch
 
@@ -139,6 +141,7 @@ def objectives():
         row(name, ms(pairs), ms(connect), f"{ratio:.2f}")
 
 
+@published("performance", "skipping")
 def skipping():
     import torch
 

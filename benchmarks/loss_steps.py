@@ -6,7 +6,7 @@ from nnunetv2.training.loss.compound_losses import DC_and_CE_loss
 from nnunetv2.training.loss.dice import MemoryEfficientSoftDiceLoss
 
 from nnunet_dmt import DMTLoss
-from pages import heading, row
+from pages import heading, published, row
 from rivals import RIVALS
 from timing import best_times, loss_step, ms, two_patches
 
@@ -19,6 +19,7 @@ def print_tables():
     _projection()
 
 
+@published("performance", "step")
 def _steps():
     """The network is nnU-Net's for this patch. Being untrained, it is blended with tube logits."""
     network = PlainConvUNet(
@@ -47,6 +48,7 @@ def _steps():
         row(name, ms(added), ms(stock + added), f"{1 + added / stock:.3f}")
 
 
+@published("performance", "projection")
 def _projection():
     logits, target = two_patches(GPU_PATCH)
     pending = [DMTLoss(objective="connect", threads=n)._start(logits, target) for n in (1, 2)]

@@ -4,7 +4,7 @@
 
 Each figure is one whole process on the CPU, from start to exit. Both commands get the same files,
 weights, mirroring and step size. Ours also checks topology and writes its reports. The weights are
-random but in the row "trained", where ours reconnects too.
+random; fast.py has trained ones.
 """
 
 import argparse
@@ -17,9 +17,11 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from pages import heading, published, row
 from places import DATA, ROOT
 
 MODEL = "results/Dataset990_Tiny/nnUNetTrainer__nnUNetPlans__{}"
@@ -91,7 +93,6 @@ WORK = {
         classes=3,
         folds=5,
     ),
-    "trained": Work("Eight retinas, a trained model that reconnects", (960, 999), (128, 128), ()),
     "scaling": replace(VOLUME, title="Ten times the voxels, 24 classes", shape=(100, 200, 200)),
 }
 
@@ -126,18 +127,6 @@ def set_up(work: Work, folder: Path, data: Path) -> None:
     write_images(work, folder / "images", data)
 
 
-def set_up_trained(work: Work, folder: Path, _: Path) -> None:
-    """The stock model of unchanged_recipe.py, with its fitted decoding."""
-    import unchanged_recipe as recipe
-
-    trained, bundle, _ = recipe.places_of("chase_db1", "stock")
-    model = folder / MODEL.format(work.configuration)
-    model.parent.mkdir(parents=True)
-    model.symlink_to(trained)
-    (folder / "bundle").symlink_to(bundle)
-    (folder / "images").symlink_to(recipe.RUNS / "nnUNet_raw" / trained.parent.name / "imagesTs")
-
-
 def write_images(work: Work, folder: Path, data: Path) -> None:
     import nibabel
     import numpy as np
@@ -168,7 +157,6 @@ def agreement(ours: Path, theirs: Path) -> float:
     from nnunet_dmt.cases import read_labels
 
     same = total = 0
-    ours = ours / "unedited" if (ours / "unedited").exists() else ours
     for file in (*theirs.glob("*.png"), *theirs.glob("*.nii.gz")):
         equal = read_labels(file).array == read_labels(ours / file.name).array
         same, total = same + int(equal.sum()), total + equal.size
@@ -215,13 +203,12 @@ def theirs(work: Work, folder: Path) -> Cost:
 
 def rows_of(name: str, work: Work, folder: Path, data: Path):
     """Each row's title, the cost to compare with, ours, and the share of equal voxels."""
-    in_child(set_up_trained if name == "trained" else set_up, work, folder, data)
+    in_child(set_up, work, folder, data)
     # Kernels and modules are compiled once per installation, which is not what is measured here.
     for package in ("nnunet_dmt", "cli"):
         compileall.compile_dir(ROOT / package, quiet=1)
-    if name != "trained":
-        in_child(write_images, replace(work.as_toy(), cases=1), folder / "first", data)
-    ours(work, folder, "images" if name == "trained" else "first", "warm")
+    in_child(write_images, replace(work.as_toy(), cases=1), folder / "first", data)
+    ours(work, folder, "first", "warm")
 
     if name == "scaling":
         larger = replace(work, shape=tuple(round(size * 10 ** (1 / 3)) for size in work.shape))
@@ -254,17 +241,18 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.rows) - WORK.keys():
         parser.error(f"unknown row {', '.join(unknown)}")
+    is_whole = not (arguments.rows or arguments.toy)
+    with published("performance", "prediction") if is_whole else nullcontext():
+        print_table(arguments)
 
-    print("| Work | Reference | dmt-cli | Time ratio | Memory ratio | Equal voxels |")
-    print("|---|---|---|---|---|---|", flush=True)
+
+def print_table(arguments: argparse.Namespace) -> None:
+    heading("Work", "Reference", "dmt-cli", "Time ratio", "Memory ratio", "Equal voxels")
     records = []
     for name in arguments.rows or WORK:
         work = WORK[name].as_toy() if arguments.toy else WORK[name]
         if work.shape is None and not (arguments.data / "msd_hippocampus").is_dir():
             print(f"{name} was left out: {arguments.data} lacks its images.", file=sys.stderr)
-            continue
-        if name == "trained" and not any(ROOT.glob("benchmarks/runs/recipe/*/chase_db1_stock")):
-            print(f"{name} was left out: run unchanged_recipe.py first.", file=sys.stderr)
             continue
         with tempfile.TemporaryDirectory() as folder:
             for title, reference, cost, equal in rows_of(name, work, Path(folder), arguments.data):
@@ -276,7 +264,7 @@ def main() -> None:
                     f"{cost.mebibytes / reference.mebibytes:.2f}",
                     "–" if equal is None else f"{equal:.3%}",
                 ]
-                print(f"| {' | '.join(cells)} |", flush=True)
+                row(*cells)
                 costs = {"reference": asdict(reference), "ours": asdict(cost)}
                 records.append({"work": title, **costs, "equal_voxels": equal})
     if arguments.json:

@@ -16,7 +16,7 @@ import maps
 from nnunet_dmt import betti_numbers
 from nnunet_dmt.decoding import find_suspects
 from nnunet_dmt.decoding._reconnect import class_map_of
-from pages import heading, row
+from pages import heading, published, row
 
 TOLERANCE, WINDOW = 2, 10
 KINDS = {"bridge": "break", "wall": "break", "filling": "pinhole", "removal": "island"}
@@ -84,14 +84,20 @@ def test_cases(name):
         yield odds.reshape(case.label.shape).squeeze(), case.label.squeeze()
 
 
-def main():
+@published("results", "suspects")
+def errors():
     heading("Set", "Top ten that are errors", "Breaks", "Pinholes", "Islands", "Chance")
     for name in ("isbi2012", "chase_db1", "vesselnn"):
         row(name, *top_ten(test_cases(name)))
+
+
+@published("results", "cuts")
+def cuts():
     heading("Map", "Cut to 0.45", "Cut to 0.35", "Cut to 0.25")
     for name in maps.REAL:
         row(name, *(planted(maps.real(name)[0], likelihood) for likelihood in (0.45, 0.35, 0.25)))
 
 
 if __name__ == "__main__":
-    main()
+    errors()
+    cuts()

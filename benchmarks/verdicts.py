@@ -8,6 +8,7 @@ A result's error is minus the merit by which `fit` chooses, after the fitted dec
 import shutil
 import sys
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -25,7 +26,7 @@ from nnunet_dmt.cases import read_labels
 from nnunet_dmt.decoding import Signs
 from nnunet_dmt.images import write_labels
 from nnunet_dmt.quality import auc_for_the_worst_quarter, measure_expectations, merit, try_decodings
-from pages import heading, row
+from pages import heading, published, row
 
 SHORTEST_HALVED, FEWEST_VOXELS = 100, 300
 
@@ -102,9 +103,10 @@ def flags(name, seed, split):
     return [case["reasons"] for case in sorted(result.cases, key=lambda case: errors[case["case"]])]
 
 
-if __name__ == "__main__":
-    split = sys.argv[1] if sys.argv[1:] else "test"
-    heading("Set", "Parts", "AUC: risk", "Disagreement", "Flagged: better half", "The other cases")
+def print_table(split):
+    heading(
+        "Set", "Parts", "AUC: risk", "AUC: disagreement", "Flagged: better half", "The other cases"
+    )
     for name in held_out.NAMES:
         errors, *scores = zip(*ranking(name, split), strict=True)
         aucs = (f"{auc_for_the_worst_quarter(own, errors):.2f}" for own in scores)
@@ -118,3 +120,8 @@ if __name__ == "__main__":
             for half in (True, False)
         )
         row(name, str(len(errors)), *aucs, *shares)
+
+
+if __name__ == "__main__":
+    with nullcontext() if sys.argv[1:] else published("results", "verdicts"):
+        print_table(sys.argv[1] if sys.argv[1:] else "test")

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from pages import heading, row
+from pages import heading, published, row
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from tiny_models import blobs, tiny_bundle
 
-with tempfile.TemporaryDirectory() as temporary:
+with tempfile.TemporaryDirectory() as temporary, published("performance", "hot folder"):
     folder = Path(temporary)
     plane = {
         "patch": (32, 32),

@@ -1,5 +1,8 @@
 """The benchmark never prints scores that other code made."""
 
+import re
+from pathlib import Path
+
 import kept_scores
 
 
@@ -21,3 +24,12 @@ def test_scores_are_made_again_once_the_code_changes(tmp_path, monkeypatch):
     monkeypatch.setattr(kept_scores, "code_digest", lambda: "changed")
     assert "run" not in kept_scores.kept("set")
     assert kept_scores.remembered("set", "run", lambda: 3) == 3
+
+
+def test_each_table_that_a_benchmark_publishes_has_its_place():
+    root = Path(__file__).parents[1]
+    scripts = "".join(file.read_text("utf-8") for file in root.glob("benchmarks/*.py"))
+    tables = re.findall(r'published\("(\w+)", "([\w ]+)"\)', scripts)
+    assert len(set(tables)) == len(tables) > 20
+    for page, name in tables:
+        assert (root / f"docs/{page}.md").read_text("utf-8").count(f"<!-- {name} -->") == 2, name

@@ -1,6 +1,7 @@
 """Where foreground patches are drawn. Files take the centres to the loaders' processes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,22 @@ class CentredDataset:
 
     def __init__(self, dataset: Any, folder: Path) -> None:
         self.identifiers, self._dataset, self._folder = dataset.identifiers, dataset, folder
+        self._checked_at = 0
+
+    def _require_known_cases(self) -> None:
+        """A misspelt name would leave its case to nnU-Net's centres, unnoticed."""
+        with suppress(FileNotFoundError):
+            if (date := self._folder.stat().st_mtime_ns) != self._checked_at:
+                names = {path.stem for path in self._folder.glob("*.npy")}
+                if unknown := names.difference(self.identifiers):
+                    raise DMTError(
+                        f"dmt_patch_centres named {min(unknown)}, which is no training case of "
+                        f"this fold. Give names such as {self.identifiers[0]}."
+                    )
+                self._checked_at = date
 
     def load_case(self, identifier: str) -> tuple[Any, ...]:
+        self._require_known_cases()
         *arrays, properties = self._dataset.load_case(identifier)
         try:
             centres = np.load(self._folder / f"{identifier}.npy")

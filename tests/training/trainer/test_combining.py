@@ -201,6 +201,10 @@ def test_patches_are_drawn_where_the_trainer_chooses(dataset):
     trainer.on_train_epoch_start()
     with pytest.raises(DMTError, match="left"):
         corners(first)
+    trainer.centres = {f"{first}_0000": [[1, 2, 3]]}
+    trainer.on_train_epoch_start()
+    with pytest.raises(DMTError, match="no training case"):
+        corners(first)
     trainer.centres = {first: [[1.5, 2, 3]]}
     with pytest.raises(DMTError, match=r"rows of \(z, y, x\)"):
         trainer.on_train_epoch_start()
