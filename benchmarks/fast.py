@@ -26,7 +26,7 @@ from pages import heading, published, row
 from predict_speed import measure
 
 NAMES, SEEDS = ("ircad", "diadem_op", "fibsem"), list(range(FOLDS))
-MOST_VOXELS = 2_500_000
+MOST_VOXELS = 1_000_000
 
 
 def chosen_case(name, split, folder):
