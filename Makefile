@@ -2,15 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-gpu lint manual tools
+.PHONY: demo test test-gpu compiled lint manual tools
 
 demo: $(VENV)/installed
 	$(BIN)/dmt-cli demo --volumes
 
 # In the order of the files, so that the few slow tests of the commands do not come last.
 test: tools
-	$(MAKE) -j2 lint manual
-	$(BIN)/python -m compileall -q nnunet_dmt cli export  # Or each command may compile them anew.
+	$(MAKE) -j2 compiled lint manual
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Its own environment, since onnxruntime-gpu takes the place of onnxruntime.
@@ -19,6 +18,11 @@ test-gpu:
 	.venv-gpu/bin/pip uninstall --quiet --yes onnxruntime onnxruntime-gpu
 	.venv-gpu/bin/pip install --quiet 'onnxruntime-gpu[cuda,cudnn]'
 	.venv-gpu/bin/pytest -m gpu
+
+# Once, or each of the tests' processes would.
+compiled: tools
+	$(BIN)/python -m compileall -q nnunet_dmt cli export
+	$(BIN)/python docker/compile_kernels.py
 
 lint: tools
 	$(BIN)/ruff check .

@@ -1,14 +1,14 @@
 """`predict --fast` against nnUNetv2_predict and our own full passes, as whole processes.
 
-    python benchmarks/fast.py [validation] [SET ...]
+    python benchmarks/fast.py [speed] [scores] [validation]
 
-The folds are five seeds of the stock network. Each set has one case, and of the axons a part.
+The folds are five seeds of the stock network. Each set has one case, cut to where most label is.
 """
 
 import shutil
 import sys
-from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import stock_models  # isort: skip  # It sets nnU-Net's variables.
 
@@ -22,15 +22,19 @@ from nnunet_dmt.datasets import ids_file
 from nnunet_dmt.images import write_image
 from nnunet_dmt.metrics import ConnectivityScorer, score_cells
 from nnunet_dmt.outputs import RESULT, OutputFolder, load_result
-from pages import heading, published, row
+from pages import heading, published, row, write_between
+from places import ROOT
 from predict_speed import measure
 
 NAMES, SEEDS = ("ircad", "diadem_op", "fibsem"), list(range(FOLDS))
-MOST_VOXELS = 1_000_000
+FOLDER = stock_models.RUNS / "fast"
+FOLD_LISTS = " ".join(map(str, SEEDS)), "0"
+TIMED_VOXELS, SCORED_VOXELS = 300_000, 1_000_000  # nnU-Net takes 20 minutes for the latter.
 
 
-def chosen_case(name, split, folder):
-    """Writes the image, cut to the box with the most label. Returns the label, ids and spacing."""
+def chosen_case(name, split, most_voxels):
+    """Writes the image into `FOLDER`. Returns its label, ids and spacing."""
+    shutil.rmtree(FOLDER, ignore_errors=True)
     labelled, part = SETS[name], "Ts" if split == "test" else "Tr"
     raw = nnunet_folders().raw / labelled.folder_name
     files = sorted((raw / f"labels{part}").glob("*.nii.gz"))
@@ -40,7 +44,7 @@ def chosen_case(name, split, folder):
         read_labels(file).array[0] > 0,
     )
     box = [slice(0, size) for size in label.shape]
-    while label[*box].size > MOST_VOXELS:
+    while label[*box].size > most_voxels:
         axis = int(np.argmax(label[*box].shape))
         start, stop, cut = box[axis].start, box[axis].stop, label[*box].shape[axis] // 8
         options = (
@@ -48,8 +52,8 @@ def chosen_case(name, split, folder):
             for side in (slice(start + cut, stop), slice(start, stop - cut))
         )
         box = max(options, key=lambda own: np.count_nonzero(label[*own]))
-    (folder / "images").mkdir(parents=True)
-    write_image(replace(image, array=image.array[:, *box]), folder / "images/case_0000.nii.gz")
+    (FOLDER / "images").mkdir(parents=True)
+    write_image(replace(image, array=image.array[:, *box]), FOLDER / "images/case_0000.nii.gz")
     ids = ids_file(raw, file.name[:-7], ".nii.gz", is_test=split == "test")
     return label[*box], read_labels(ids).array[0][*box] if ids.exists() else None, image.spacing
 
@@ -73,29 +77,57 @@ def arms_of(folds):
     return arms | ({"The same, two folds": "0 1 --disable_tta"} if folds[1:] else {})
 
 
-def compare(name, split):
-    """Settings are tried on the validation cases, where our full passes are the reference."""
-    shutil.rmtree(folder := stock_models.RUNS / "fast" / name, ignore_errors=True)
-    truth = chosen_case(name, split, folder)
-    model, bundle = stock_models.model_of(name, SEEDS), stock_models.bundle_of(name, SEEDS)
-    for folds in (" ".join(map(str, SEEDS)), "0"):
-        reference, first = None, (name, str(len(folds.split())))
-        if split == "test":
-            line = f"-i images -o nnunet -device cpu -npp 0 -nps 0 -f {folds} -m".split()
-            reference = measure(folder, "nnUNetv2_predict_from_modelfolder", *line, model).seconds
-            row(*first, "`nnUNetv2_predict`", f"{reference:.0f} s", "", "", "")
-        for title, options in arms_of(folds).items():
-            shutil.rmtree(folder / "out", ignore_errors=True)
-            line = f"predict images -o out --device cpu -f {options} -m".split()
-            seconds = measure(folder, "dmt-cli", *line, bundle).seconds
-            dice, other = scores_in(folder / "out", *truth)
-            heads, reference = ("", "") if reference else first, reference or seconds
-            times = f"{seconds:.1f} s", f"{reference / seconds:.1f}×"
-            row(*heads, title, *times, f"{dice:.4f}", f"{other:.3f}")
+def ours(name, options):
+    """The seconds that it takes."""
+    shutil.rmtree(FOLDER / "out", ignore_errors=True)
+    line = f"predict images -o out --device cpu -f {options} -m".split()
+    return measure(FOLDER, "dmt-cli", *line, stock_models.bundle_of(name, SEEDS)).seconds
+
+
+@published("performance", "fast")
+def speed():
+    heading("Set", "Folds", "`nnUNetv2_predict`", "Our full passes", "`--fast`")
+    ratios = {folds: [] for folds in FOLD_LISTS}
+    for name in NAMES:
+        chosen_case(name, "test", TIMED_VOXELS)
+        (FOLDER / "results").symlink_to(stock_models.model_of(name, SEEDS).parents[1])
+        ours(name, "0 --disable_tta")  # Kernels are compiled once per installation.
+        for folds in FOLD_LISTS:
+            line = f"-i images -o nnunet -d {SETS[name].number} -c 3d_fullres -f {folds}"
+            line += " -device cpu -npp 0 -nps 0"
+            theirs = measure(FOLDER, "nnUNetv2_predict", *line.split()).seconds
+            times = [ours(name, options) for options in (folds, f"{folds} --fast")]
+            ratios[folds].append(theirs / np.array(times))
+            shown = (f"{own:.1f} s, {theirs / own:.1f}× faster" for own in times)
+            row(name, str(len(folds.split())), f"{theirs:.0f} s", *shown)
+    (full, fast), (_, alone) = (
+        [f"{own.min():.0f} to {own.max():.0f}" for own in np.transpose(each)]
+        for each in ratios.values()
+    )
+    write_between(
+        ROOT / "README.md",
+        "speed",
+        f"With five folds of these small networks on a CPU, prediction is {full} times as fast as "
+        f"`nnUNetv2_predict`. With `--fast` it is {fast} times as fast, and {alone} with one fold.",
+    )
+
+
+def print_scores(split):
+    heading("Set", "Folds", "Arm", "Time", "Dice", "Routes, or VOI")
+    for name in NAMES:
+        truth = chosen_case(name, split, SCORED_VOXELS)
+        for folds in FOLD_LISTS:
+            for number, (title, options) in enumerate(arms_of(folds).items()):
+                seconds, (dice, other) = ours(name, options), scores_in(FOLDER / "out", *truth)
+                heads = ("", "") if number else (name, str(len(folds.split())))
+                row(*heads, title, f"{seconds:.1f} s", f"{dice:.4f}", f"{other:.3f}")
+
+
+@published("performance", "fast scores")
+def scores():
+    print_scores("test")
 
 
 if __name__ == "__main__":
-    with nullcontext() if sys.argv[1:] else published("performance", "fast"):
-        heading("Set", "Folds", "Arm", "Time", "Faster", "Dice", "Routes, or VOI")
-        for set_name in [word for word in sys.argv[1:] if word in SETS] or NAMES:
-            compare(set_name, "validation" if "validation" in sys.argv else "test")
+    for part in sys.argv[1:] or ["speed", "scores"]:
+        {"speed": speed, "scores": scores, "validation": partial(print_scores, part)}[part]()
