@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -141,10 +141,9 @@ class _Graph:
         self._voxels, self._unexplained, points = np.sum([own["counts"] for own in parts], axis=0)
         self.points, self._evidence = int(points), joined(parts, "evidence")
         pieces = stitched(store.blocks, parts, "mask ")
-        for number, (start, stop) in enumerate(pairwise(pieces.offsets)):
-            parts[number]["pieces"] = np.append(pieces.owner[start:stop], -1)[
-                parts[number]["pieces"]
-            ]
+        in_whole = np.arange(len(pieces.sizes))
+        for number, part in enumerate(parts):
+            part["pieces"] = np.append(pieces.in_block(number, in_whole), -1)[part["pieces"]]
         self._parts = [Stretches(*(part[key] for key in Stretches._fields)) for part in parts]
         self._points_of = lru_cache(256)(lambda n: mapped(files[n].with_name(f"points-{n}")))
 
