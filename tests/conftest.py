@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import network_maps
+from commands import CAN_FORK, run_forked
 from dmt_export import export_bundle
 from grey_models import write_grey_model
 from nnunet_dmt import Predictor
@@ -17,6 +19,10 @@ from tiny_models import tiny_bundle
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection takes a second to walk through the imported libraries.
 
 
 @pytest.fixture(scope="session")
@@ -43,15 +49,15 @@ def run():
 
     def run_command(command, *arguments, cwd=None, env=None, expect=0):
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("nnUNet_", "DMT_"))}
-        result = subprocess.run(
-            [Path(sys.executable).with_name(command), *map(str, arguments)],
-            cwd=cwd,
-            env=inherited | {k: str(v) for k, v in (env or {}).items()},
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=600,
-        )
+        line = [str(Path(sys.executable).with_name(command)), *map(str, arguments)]
+        sets_up_python = any(name.startswith("PYTHON") for name in env or {})
+        env = inherited | {k: str(v) for k, v in (env or {}).items()}
+        if CAN_FORK and command == "dmt-cli" and not sets_up_python:
+            result = run_forked(line, cwd, env, timeout=600)
+        else:
+            result = subprocess.run(
+                line, cwd=cwd, env=env, capture_output=True, errors="replace", timeout=600
+            )
         assert result.returncode == expect, result.stdout[-3000:] + result.stderr[-3000:]
         assert "Traceback" not in result.stderr, result.stderr[-3000:]
         return result

@@ -3,14 +3,21 @@
 import json
 
 import numpy as np
+from nnunetv2.experiment_planning.verify_dataset_integrity import verify_dataset_integrity
 from nnunetv2.imageio.reader_writer_registry import determine_reader_writer_from_dataset_json
 from numpy.testing import assert_allclose
 
 from nnunet_dmt.cases import read_labels
+from nnunet_dmt.training.planning import without_worker_processes
 
 
 def description(result):
     return json.loads((result.folder / "dataset.json").read_text())
+
+
+def assert_passes_nnunets_check(folder):
+    with without_worker_processes():
+        verify_dataset_integrity(str(folder), 1)
 
 
 def as_nnunet_reads(result, case="a"):

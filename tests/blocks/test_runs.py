@@ -253,7 +253,7 @@ def wait_for(condition, process):
 
 
 def test_a_run_survives_its_worker_and_then_its_client(grey, grey_bundle, tmp_path, run):
-    source = save_ome_zarr(tmp_path / "a.ome.zarr", np.tile(fading_vessels(0)[0], (2, 2, 5)))
+    source = save_ome_zarr(tmp_path / "a.ome.zarr", np.tile(fading_vessels(0)[0], (1, 2, 4)))
     output, options = tmp_path / "out", ["--block-size", "40", "--no-suspects", "--no-pictures"]
     arguments = ["predict", source, "-m", grey_bundle, "-o", output, *options]
     command = [Path(sys.executable).with_name("dmt-cli"), *arguments, "--workers", "1"]

@@ -65,7 +65,7 @@ def follow(run, tmp_path):
 
 
 def test_the_tutorial(follow):
-    follow("tutorial.md", ("--iterations-per-epoch 50", "--iterations-per-epoch 8"))
+    follow("tutorial.md", ("6 --iterations-per-epoch 50", "2 --iterations-per-epoch 16"))
 
 
 def test_vessels_in_ct(follow, tmp_path):

@@ -5,11 +5,10 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
-from nnunetv2.experiment_planning.verify_dataset_integrity import verify_dataset_integrity
 from nnunetv2.utilities.label_handling.label_handling import LabelManager
 from numpy.testing import assert_allclose, assert_array_equal
 
-from converted import as_nnunet_reads, description
+from converted import as_nnunet_reads, assert_passes_nnunets_check, description
 from image_files import AFFINE, VOLUME, save_nifti, save_picture, save_series
 from nnunet_dmt import DMTError
 from nnunet_dmt.cases import read_labels
@@ -264,7 +263,7 @@ def test_real_sets_pass_nnunets_check(data, images, labels, settings, cases, sha
     assert len(result.training_cases) == cases
     label = as_nnunet_reads(result, result.training_cases[0])[1]
     assert shares[0] < np.mean(label > 0) < shares[1]
-    verify_dataset_integrity(str(result.folder), num_processes=1)
+    assert_passes_nnunets_check(result.folder)
 
 
 @pytest.mark.parametrize(
@@ -305,7 +304,7 @@ def test_sets_laid_out_like_public_ones_pass_nnunets_check(
     result = convert_dataset("images", label.partition("/")[0], 1, **settings)
     assert len(result.training_cases) == 3
     assert_array_equal(np.squeeze(as_nnunet_reads(result, result.training_cases[0])[1]), classes)
-    verify_dataset_integrity(str(result.folder), num_processes=1)
+    assert_passes_nnunets_check(result.folder)
 
 
 @pytest.mark.parametrize("name", [None, "Other"])

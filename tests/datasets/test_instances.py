@@ -7,10 +7,9 @@ import PIL.Image
 import pytest
 import SimpleITK as sitk
 import tifffile
-from nnunetv2.experiment_planning.verify_dataset_integrity import verify_dataset_integrity
 from numpy.testing import assert_array_equal
 
-from converted import as_nnunet_reads, description
+from converted import as_nnunet_reads, assert_passes_nnunets_check, description
 from drawn_cells import borders, voronoi
 from image_files import save_nifti, save_picture
 from nnunet_dmt import DMTError
@@ -57,7 +56,7 @@ def test_membranes_take_a_voxel_from_both_cells_and_the_ids_are_kept(ids):
         {"background": 0, "membrane": 1},
         ids.max(),
     )
-    verify_dataset_integrity(str(result.folder), 1)
+    assert_passes_nnunets_check(result.folder)
     preview = np.asarray(PIL.Image.open(result.folder / "preview.png"))
     assert len(np.unique(preview[650:850, 10:290].argsort(axis=-1).reshape(-1, 3), axis=0)) > 2
 

@@ -363,7 +363,7 @@ def assert_exports_and_matches_nnunet(plans, dataset, tmp_path, target, monkeypa
     channels = len(dataset["channel_names"])
     spacing = [1.2 * size for size in plans["original_median_spacing_after_transp"]]
     case = tmp_path / "case.nii.gz"
-    voxels = blobs((30, 28, 1 if spacing[0] > 900 else 20, channels))
+    voxels = blobs((21, 19, 1 if spacing[0] > 900 else 14, channels))
     nibabel.save(nibabel.Nifti1Image(voxels, np.diag([*spacing[::-1], 1])), case)
 
     for configuration in plans["configurations"].keys() - {"3d_lowres"}:  # The cascade has that.

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
+from converted import assert_passes_nnunets_check
 from dmt_export import export_bundle
 from grey_models import fading_membranes, write_grey_model
 from image_files import save_nifti, save_picture
@@ -268,7 +269,6 @@ def test_walls_and_cells_of_a_picture(predict, tmp_path, out):
 
 
 def test_reviewed_cases_join_a_dataset_and_its_folds(before, predict, tmp_path, out, monkeypatch):
-    from nnunetv2.experiment_planning.verify_dataset_integrity import verify_dataset_integrity
 
     for name in ("nnUNet_raw", "nnUNet_preprocessed", "nnUNet_results"):
         monkeypatch.setenv(name, str(tmp_path / name))
@@ -290,7 +290,7 @@ def test_reviewed_cases_join_a_dataset_and_its_folds(before, predict, tmp_path, 
     save_case(tmp_path / "in", image=broken_vessels() + 1)  # Another patient, at the same path.
     decide(out, {id_near(predict().cases[0], IN_GAP): "reject"})
     assert add_reviewed_cases(Desk(out), 1).keys == ["a-3"]
-    verify_dataset_integrity(str(folder), 1)
+    assert_passes_nnunets_check(folder)
 
 
 def painted(out, file=None):
