@@ -1,13 +1,15 @@
 """What each epoch adds to nnU-Net's own log, and its plot."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.ticker import MaxNLocator, SymmetricalLogLocator
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12.
 
 from nnunet_dmt.training.trainer._plots import figure_at
+
+_LEAST_DICE = 0.1
 
 
 class Epoch(TypedDict):
@@ -22,6 +24,22 @@ def describe(epoch: Epoch, titles: Sequence[str]) -> str:
     return (
         f"DMT: topology term {epoch['term']:.5f}, mask share {epoch['mask_share']:.3%} of voxels "
         f"({marked}), time {epoch['seconds']:.2f} s"
+    )
+
+
+def unlearnt_warning(dice: Mapping[str, Sequence[float]]) -> str | None:
+    """From each class's pseudo Dice in each epoch, which is NaN where the class was absent."""
+    unlearnt = [
+        name
+        for name, epochs in dice.items()
+        if (known := [each for each in epochs if not math.isnan(each)]) and max(known) < _LEAST_DICE
+    ]
+    if not unlearnt:
+        return None
+    return (
+        f"The warm-up has not learnt {', '.join(unlearnt)}: the pseudo Dice stayed below "
+        f"{_LEAST_DICE}. The term removes false pieces, and may then remove them all. Train for "
+        "longer, or leave such classes out of the term with DMT_CLASSES."
     )
 
 

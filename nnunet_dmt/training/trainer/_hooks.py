@@ -14,6 +14,7 @@ from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt.training.loss import is_first_rank
 from nnunet_dmt.training.planning import (
     PLANS_FILE,
+    class_names,
     foreground_classes,
     mirroring_warning,
     variable_set,
@@ -141,6 +142,15 @@ class Hooks(nnUNetTrainer):  # type: ignore[misc]
         super().on_epoch_end()
         if self.current_epoch == self.dmt_warmup_epochs:
             self.save_between_epochs(Path(self.output_folder) / WARMUP_CHECKPOINT)
+            if self.dmt_settings.beta != 0 and self.current_epoch < self.num_epochs:
+                self._warn_of_unlearnt_classes()
+
+    def _warn_of_unlearnt_classes(self) -> None:
+        chosen = class_names(self.dataset_json, self.dmt_settings.classes)
+        by_class = zip(*self.logger.get_value("dice_per_class_or_region", None), strict=False)
+        dice = zip(foreground_classes(self.dataset_json), by_class, strict=False)
+        if warning := _history.unlearnt_warning({n: d for n, d in dice if n in chosen}):
+            self._note(f"WARNING: {warning}")
 
     @plain_errors()
     def on_train_end(self) -> None:

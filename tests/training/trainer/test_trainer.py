@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from concurrent.futures import ThreadPoolExecutor
 from operator import methodcaller
 from pathlib import Path
@@ -45,6 +46,32 @@ def test_the_term_follows_the_warm_up_and_the_best_checkpoint_does_too(dataset, 
     assert saved(trainer, "warmup")["current_epoch"] == 1
     assert saved(trainer, "best")["current_epoch"] == 2
     assert json.loads((dataset / "dmt_plans.json").read_text())["format"] == 1
+
+
+@pytest.mark.parametrize(
+    ("dice", "classes", "unlearnt"),
+    [
+        ([[0.0, 0.05], [0.09, 0.5]], "", "left"),
+        ([[0.0, np.nan], [0.09, 0.0]], "", "left, right"),
+        ([[0.0, 0.05], [0.09, 0.5]], "right", None),
+        ([[0.3, np.nan], [0.0, np.nan]], "", None),
+    ],
+)
+def test_the_log_names_the_classes_that_the_warm_up_has_not_learnt(
+    dataset, monkeypatch, dice, classes, unlearnt
+):
+    monkeypatch.setenv("DMT_WARMUP_EPOCHS", "2")
+    monkeypatch.setenv("DMT_ITERATIONS_PER_EPOCH", "1")
+    if classes:
+        monkeypatch.setenv("DMT_CLASSES", classes)
+    trainer = make(dataset)
+    log = trainer.logger.log
+    trainer.logger.log = lambda key, value, step: log(
+        key, dice[step] if key == "dice_per_class_or_region" else value, step
+    )
+    interrupt_at(trainer, 2)
+    named = re.findall(r"has not learnt (.*?):", Path(trainer.log_file).read_text())
+    assert named == ([unlearnt] if unlearnt else [])
 
 
 @pytest.mark.parametrize("epoch", [1, 3])
