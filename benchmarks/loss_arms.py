@@ -47,9 +47,8 @@ PAPER_ARMS_IN_2D = (
 )
 
 TUBES_IN_3D, CELLS_IN_3D = ("ircad", "ircad_reversed", "diadem_op", "vesselnn"), ("fibsem", "cremi")
-IN_2D = ("chase_db1", "isbi2012")
+WITH_RIVALS = ("ircad", "diadem_op", "vesselnn")
 # By set, the arms that are scored as users would, and those that are scored as the paper does.
-COMPARED = dict.fromkeys(TUBES_IN_3D, (STOCK, OURS, AS_RELEASED, *RIVAL_ARMS))
-COMPARED |= dict.fromkeys(CELLS_IN_3D, (STOCK, OURS, AS_RELEASED))
-COMPARED |= dict.fromkeys(IN_2D, (STOCK, OURS, *RIVAL_ARMS))
+COMPARED = dict.fromkeys((*TUBES_IN_3D, *CELLS_IN_3D, "chase_db1"), (STOCK, OURS))
+COMPARED |= dict.fromkeys(WITH_RIVALS, (STOCK, OURS, AS_RELEASED, *RIVAL_ARMS))
 HEADLINE = {"cremi_slices": (*PAPER_ARMS_IN_2D, STOCK, OURS), "fibsem": (*PAPER_ARMS, STOCK, OURS)}

@@ -5,7 +5,7 @@ import loss_runs  # isort: skip  # It sets nnU-Net's variables.
 from matplotlib.figure import Figure
 from PIL import Image
 
-from loss_arms import OURS, RIVAL_ARMS, STOCK, TUBES_IN_3D
+from loss_arms import OURS, RIVAL_ARMS, STOCK, WITH_RIVALS
 from piece_pictures import draw_pieces
 from results_tables import PAGE
 
@@ -14,9 +14,9 @@ SHOWN = (STOCK, RIVAL_ARMS[0], OURS)
 
 def draw_masks():
     """The first test case of each set, raw, with seed 0. The largest component is grey."""
-    size = len(TUBES_IN_3D), len(SHOWN) + 1
+    size = len(WITH_RIVALS), len(SHOWN) + 1
     figure = Figure(figsize=(3.2 * size[1], 3.0 * size[0]), layout="constrained")
-    for name, row in zip(TUBES_IN_3D, figure.subplots(*size), strict=True):
+    for name, row in zip(WITH_RIVALS, figure.subplots(*size), strict=True):
         masks = {}
         for arm in SHOWN:
             for run in loss_runs.finished(name, arm, "compared")[:1]:

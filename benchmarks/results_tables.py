@@ -33,12 +33,6 @@ CELLS = {
     "Split": ("fitted", "voi_split", 2),
     "Merge": ("fitted", "voi_merge", 2),
 }
-SHEETS = {
-    "Dice": ("raw", "dice", 3),
-    "Wrong pieces": ("raw", "component_error", 1),
-    "VOI": ("raw", "voi", 3),
-    "Fitted: VOI": ("fitted", "voi", 3),
-}
 PAPER = {
     "Dice": ("raw", "dice", 3),
     "Betti error": ("raw", "betti", 2),
@@ -74,8 +68,8 @@ def runs_of(names, kind="compared"):
     return {n: {a.title: loss_runs.finished(n, a, kind) for a in arms[n]} for n in names}
 
 
-def runs_with_the_recipe(name):
-    scores = kept(unchanged_recipe.SCORES)
+def runs_with_the_recipe():
+    name, scores = unchanged_recipe.NAME, kept(unchanged_recipe.SCORES)
     keys = {arm: f"{name}: {arm}" for arm in unchanged_recipe.ARMS}
     return {name: {arm: [scores[key]] for arm, key in keys.items() if key in scores}}
 
@@ -107,12 +101,10 @@ def write_tables():
     if text := summary():
         write_between(ROOT / "README.md", "summary", text)
     tables = {
-        "tubes": table(TUBES, runs_of(TUBES_IN_3D)),
+        "tubes": table(TUBES, runs_of([*TUBES_IN_3D, "chase_db1"])),
         "cells": table(CELLS, runs_of(CELLS_IN_3D)),
-        "retinas": table(TUBES, runs_of(["chase_db1"])),
-        "membranes": table(SHEETS, runs_of(["isbi2012"])),
         "paper": table(PAPER, runs_of(HEADLINE, "headline")),
-        **{f"recipe: {n}": table(TUBES, runs_with_the_recipe(n)) for n in unchanged_recipe.EPOCHS},
+        "recipe": table(TUBES, runs_with_the_recipe()),
     }
     for name, text in tables.items():
         print(text or f"The table '{name}' stays as it is: this code has made no run for it.\n")

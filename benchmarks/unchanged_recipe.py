@@ -1,9 +1,8 @@
 """Stock against ours with nnU-Net's own command, optimiser, instance norm and augmentation.
 
-    python benchmarks/unchanged_recipe.py [SET [ARM]]
+    python benchmarks/unchanged_recipe.py [ARM]
 
-Only the network and the patch are reduced: in 2D by `dmt-cli plan --small`, and in 3D as for the
-quick networks. Finished steps are kept.
+Only the network and the patch are reduced, to those of the quick networks. Finished steps are kept.
 """
 
 import os
@@ -21,7 +20,7 @@ from nnunet_dmt._support.folders import VARIABLES
 from places import ROOT
 
 RUNS = ROOT / "benchmarks" / "runs" / "recipe" / code_digest(TRAINING)
-EPOCHS = {"ircad": 10, "chase_db1": 50}  # Of 250 steps.
+NAME, EPOCHS = "ircad", 10  # Of 250 steps.
 ARMS = ("stock", "nnUNetTrainerDMT")
 SCORES = "unchanged_recipe"
 
@@ -30,23 +29,21 @@ def run(command, *arguments):
     subprocess.run([Path(sys.executable).with_name(command), *map(str, arguments)], check=True)
 
 
-def places_of(name, arm):
+def places_of(arm):
     """The model's folder, the bundle, and the predictions."""
-    labelled = SETS[name]
-    trainer = f"nnUNetTrainer_{EPOCHS[name]}epochs" if arm == "stock" else arm
+    labelled = SETS[NAME]
+    trainer = f"nnUNetTrainer_{EPOCHS}epochs" if arm == "stock" else arm
     model = f"{labelled.folder_name}/{trainer}__nnUNetPlans__{labelled.configuration}"
-    return RUNS / "nnUNet_results" / model, RUNS / f"{name}_{arm}", RUNS / f"{name}_{arm}_out"
+    return RUNS / "nnUNet_results" / model, RUNS / arm, RUNS / f"{arm}_predictions"
 
 
-def scores(name, arm):
+def scores(arm):
     """Raw and fitted, on the test cases, with mirroring."""
-    labelled, (model, bundle, output) = SETS[name], places_of(name, arm)
-    reduce = partial(quick_networks.quick_network, name, norm="instancenorm.InstanceNorm")
-    prepare(
-        labelled, quick_networks.data_of(name), None if labelled.configuration == "2d" else reduce
-    )
+    labelled, (model, bundle, output) = SETS[NAME], places_of(arm)
+    reduce = partial(quick_networks.quick_network, NAME, norm="instancenorm.InstanceNorm")
+    prepare(labelled, quick_networks.data_of(NAME), reduce)
     if not (model / "fold_0" / "validation" / "summary.json").exists():
-        os.environ["DMT_EPOCHS"] = str(EPOCHS[name])
+        os.environ["DMT_EPOCHS"] = str(EPOCHS)
         options = "-tr", model.name.partition("__")[0], "-device", "cpu", "--c"
         run("nnUNetv2_train", labelled.number, labelled.configuration, 0, *options)
     if not bundle.exists():
@@ -64,9 +61,8 @@ def scores(name, arm):
 
 def main():
     os.environ.update({name: str(RUNS / name) for name in VARIABLES})
-    for name in sys.argv[1:2] or EPOCHS:
-        for arm in sys.argv[2:] or ARMS:
-            remembered(SCORES, f"{name}: {arm}", partial(scores, name, arm))
+    for arm in sys.argv[1:] or ARMS:
+        remembered(SCORES, f"{NAME}: {arm}", partial(scores, arm))
 
 
 if __name__ == "__main__":
