@@ -95,7 +95,7 @@ def listed(outcome, key="edits"):
 @settings(max_examples=6, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 99),
-    side=st.integers(30, 60),
+    side=st.integers(24, 60),
     decoding=st.sampled_from(
         [
             None,
@@ -110,7 +110,7 @@ def test_reconnecting_and_tracing_give_one_graph(
 ):
     predictor = Predictor(grey_bundle, threads=1)
     predictor.pipeline = replace(predictor.pipeline, plan=DecodingPlan({"vessel": decoding}))
-    image, folder = fading_vessels(seed, (20, 44, 130))[0], tmp_path_factory.getbasetemp()
+    image, folder = fading_vessels(seed, (20, 60, 150))[0], tmp_path_factory.getbasetemp()
     whole, parts = both_ways(predictor, image, folder, side, centrelines=True)
     assert agreement(whole, parts, "unedited/a.ome.zarr") >= 0.9999
     assert agreement(whole, parts) >= 0.9995
@@ -139,7 +139,7 @@ def test_each_piece_has_one_graph_however_close_the_next(plain, tmp_path_factory
 
 
 def test_a_thin_vessel_through_many_blocks_is_no_speck_in_any(grey, tmp_path):
-    image = np.full((12, 40, 200), 5, np.uint8)
+    image = np.full((12, 40, 300), 5, np.uint8)
     image[2:10, 2:10], image[6, 25], image[6, 35, 100:120] = 100, 100, 100
     whole, parts = both_ways(grey, image, tmp_path, 16)
     assert agreement(whole, parts) == 1
