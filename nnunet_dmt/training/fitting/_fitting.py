@@ -53,6 +53,7 @@ class CaseTrials(BaseModel):
     trials: dict[str, list[Trial]]
     partings: list[NamedScores] = []
     fast: FastCost | None = None
+    input_digests: list[str] = []
 
 
 class FoldTrials(BaseModel):
@@ -86,7 +87,11 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
         membranes = membranes_of(fold.dataset_json)
         forms = _forms(fold, classes) | ({membranes: "sheets"} if membranes else {})
         done = FoldTrials(weights=weights, recipe=recipe, forms=forms, membranes=membranes)
-    done.cases = {name: done.cases[name] for name in fold.cases() if name in done.cases}
+    done.cases = {
+        name: kept
+        for name in fold.cases()
+        if (kept := done.cases.get(name)) and kept.input_digests == fold.digests_of_input(name)
+    }
     write_json(path, done.model_dump())
     thin = {name: form for name, form in done.forms.items() if form != "blobs"}
     across = 0 if len(fold.configuration.patch_size) == 2 else None  # As `Predictor` has it.
@@ -94,6 +99,7 @@ def try_on_fold(fold: Fold, most_cases: int, progress: Progress | None = None) -
         if name not in done.cases:
             case = fold.predicted(name)
             done.cases[name] = own = try_on_case(case, thin, done.membranes, across)
+            own.input_digests = fold.digests_of_input(name)
             if fold.can_be_fast:
                 fast = fold.predicted(name, fast=True)
                 own.fast = cost_on_case(case, fast, done.forms, done.membranes, across)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from nnunet_dmt._support.atomic import digest_of_file
 from nnunet_dmt._support.errors import DMTError
 from nnunet_dmt._support.folders import VARIABLES, nnunet_folders
 from nnunet_dmt._support.types import Floats, Indices
@@ -112,6 +113,12 @@ class Fold:
                 "nnUNetv2_preprocess, or validate again with --npz."
             )
         return [file.name.removesuffix(ending) for file in files]
+
+    def digests_of_input(self, case: str) -> list[str]:
+        """Of the preprocessed image, or else of the probabilities that validation saved."""
+        folder = self._preprocessed or self.folder / "validation"
+        files = (folder / f"{case}{ending}" for ending in (".b2nd", ".npz", ".pkl"))
+        return [digest_of_file(file) for file in files if file.is_file()]
 
     def label(self, case: str) -> tuple[NDArray[np.integer[Any]], tuple[float, ...]]:
         """With its spacing."""

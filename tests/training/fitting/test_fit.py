@@ -41,7 +41,7 @@ def validated_model(root, weakening, cases=3, **options):
     return model
 
 
-def test_broken_tubes_get_a_decoder_that_export_carries(tmp_path):
+def test_broken_tubes_get_a_decoder_that_export_carries(tmp_path, monkeypatch):
     model = validated_model(tmp_path, 8, transpose=(2, 0, 1))
     fit = fit_model(model, LOADING)
     vessel, lesion = fit.classes["vessel"], fit.classes["lesion"]
@@ -51,8 +51,7 @@ def test_broken_tubes_get_a_decoder_that_export_carries(tmp_path):
     manifest = export_bundle(model, tmp_path / "bundle").manifest
     assert (manifest.format, manifest.model.decoding) == (3, {"vessel": vessel.decoding})
 
-    for file in model.glob("fold_0/validation/*.npz"):
-        file.write_bytes(b"not read again")
+    monkeypatch.delattr(Fold, "predicted")  # The trials are kept.
     assert fit_model(model, LOADING) == fit
 
     stale = json.loads((model / "dmt_decoding.json").read_text()) | {"weights": {"0": "others"}}
@@ -103,6 +102,13 @@ def test_corrected_labels_change_the_choice(tmp_path, folder):
         label = np.array(nib.load(file).dataobj)
         label[20 + case : 24 + case, 38:41] = 0  # The gaps are real.
         nib.save(nib.Nifti1Image(label, np.eye(4)), file)
+    assert fit_model(model, LOADING).classes["vessel"].decoding is None
+
+
+def test_new_probabilities_change_the_choice(tmp_path):
+    model, mended = validated_model(tmp_path / "a", 8), validated_model(tmp_path / "b", 0)
+    assert fit_model(model, LOADING).classes["vessel"].decoding.method == "tubes"
+    shutil.copytree(mended / "fold_0/validation", model / "fold_0/validation", dirs_exist_ok=True)
     assert fit_model(model, LOADING).classes["vessel"].decoding is None
 
 
