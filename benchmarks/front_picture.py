@@ -3,13 +3,26 @@
 import loss_runs  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 from loss_arms import OURS, STOCK
 from nnunet_dmt import reconnect
-from piece_pictures import draw_pieces
+from nnunet_dmt._support.colours import DISTINCT_COLOURS
 from places import ROOT
+
+COLOURS = ListedColormap(["black", "0.75", *DISTINCT_COLOURS])
+
+
+def draw_pieces(axes, mask, along):
+    """Seen along an axis, with the largest piece in grey. Returns the number of pieces."""
+    pieces, count = ndimage.label(mask, np.ones((3, 3, 3)))
+    codes = np.where(pieces, 2 + pieces % len(DISTINCT_COLOURS), 0)
+    codes[pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()] = 1
+    axes.imshow(COLOURS(codes.max(axis=along)))
+    axes.axis("off")
+    return count
 
 
 def draw():

@@ -1,4 +1,4 @@
-"""Train the loss and its rivals, and write the tables and figures of docs/results.md.
+"""Train the loss and its rivals, and write the tables of docs/results.md and the README's picture.
 
     python benchmarks/topology_results.py [SET ...] [--arms TITLE ...] [--workers 2]
 
@@ -26,7 +26,6 @@ import unchanged_recipe
 from labelled_sets import SEEDS
 from loss_arms import COMPARED, HEADLINE
 from quick_networks import prepared
-from results_figures import draw_masks
 from results_tables import write_tables
 
 SETS = [*(COMPARED | HEADLINE)]
@@ -83,8 +82,6 @@ def main():
             subprocess.run([sys.executable, unchanged_recipe.__file__], check=True)
             front_picture.draw()
     write_tables()
-    if arguments.pages_only or is_whole:
-        draw_masks()
 
 
 if __name__ == "__main__":
