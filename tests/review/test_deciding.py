@@ -269,7 +269,6 @@ def test_walls_and_cells_of_a_picture(predict, tmp_path, out):
 
 
 def test_reviewed_cases_join_a_dataset_and_its_folds(before, predict, tmp_path, out, monkeypatch):
-
     for name in ("nnUNet_raw", "nnUNet_preprocessed", "nnUNet_results"):
         monkeypatch.setenv(name, str(tmp_path / name))
     for name in "ab":
