@@ -39,7 +39,7 @@ def test_the_term_and_its_gradient_are_the_cpus(objective):
 
 
 def test_a_training_with_the_loss_learns_and_predicts(dataset, monkeypatch, tmp_path):
-    for name, value in (("EPOCHS", 6), ("WARMUP_EPOCHS", 4), ("ITERATIONS_PER_EPOCH", 40)):
+    for name, value in (("EPOCHS", 8), ("WARMUP_EPOCHS", 6), ("ITERATIONS_PER_EPOCH", 150)):
         monkeypatch.setenv(f"DMT_{name}", str(value))
     trainer = make(dataset, nnUNetTrainerDMT, device=DEVICE)
     trainer.run_training()

@@ -1,0 +1,153 @@
+"""Training and prediction on a GPU, with the networks that nnU-Net plans, against nnU-Net's own.
+
+    python benchmarks/on_a_gpu.py [PART ...]
+
+Each figure comes from the command that a user would type. The figures are kept in
+scores/on_a_gpu.json, and the part `tables` writes them into the manual on any machine.
+"""
+
+import json
+import os
+import re
+import shutil
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from importlib.metadata import version
+from statistics import median
+
+from derived_sets import DERIVED
+from labelled_sets import SETS
+from nnunet_dmt import evaluate
+from nnunet_dmt._support.atomic import atomic_folder, write_json
+from nnunet_dmt._support.cpus import usable_cpus
+from nnunet_dmt._support.cuda import free_gpu_memory, gpu_name
+from nnunet_dmt._support.documents import read_document
+from nnunet_dmt.datasets import SPLITS_FILE, convert_dataset
+from pages import heading, published, row
+from places import DATA, ROOT
+from predict_speed import agreement, measure
+
+RUNS = ROOT / "benchmarks" / "runs" / "gpu"
+FIGURES = ROOT / "benchmarks" / "scores" / "on_a_gpu.json"
+CONFIGURATION, OURS, STOCK = "3d_fullres", "nnUNetTrainerDMT", "nnUNetTrainer_10epochs"
+AXONS = "diadem_op"
+# Epochs, those of the warm-up, and steps in each. The axons' are those of `STOCK`.
+SCHEDULES = {AXONS: (10, 7, 250), "ircad": (9, 6, 50), "fibsem": (9, 6, 50)}
+PREDICTIONS = {
+    "ONNX": ("onnx",),
+    "ONNX, `--precision full`": ("onnx", "--precision", "full"),
+    "ONNX, `--fast`": ("onnx", "--fast"),
+    "TorchScript": ("torchscript",),
+}
+
+
+def run(command, *arguments):
+    """Its seconds, and the most of the GPU's memory that it held, in GiB."""
+    before = least = free_gpu_memory(0)
+    with ThreadPoolExecutor(1) as pool:
+        cost = pool.submit(measure, RUNS, command, *map(str, arguments))
+        while wait([cost], 0.05).not_done:
+            least = min(least, free_gpu_memory(0))
+    return {"seconds": cost.result().seconds, "memory": (before - least) / 2**30}
+
+
+def model_of(name, trainer):
+    return RUNS / "results" / SETS[name].folder_name / f"{trainer}__nnUNetPlans__{CONFIGURATION}"
+
+
+def prepare(name):
+    labelled, source = SETS[name], DATA / name
+    preprocessed = RUNS / "preprocessed" / labelled.folder_name
+    if name in DERIVED and not (source := RUNS / name).exists():
+        with atomic_folder(source) as folder:
+            DERIVED[name](DATA, folder)
+    files = source / labelled.images, source / labelled.labels
+    convert_dataset(
+        *files, labelled.number, name=name, test=labelled.test, overwrite=True, **labelled.options
+    )
+    run("dmt-cli", "plan", labelled.number, "-c", CONFIGURATION)
+    cases = sorted(f.name.split(".")[0] for f in (preprocessed / "gt_segmentations").iterdir())
+    held = [case for case in cases if labelled.validates_on(case)]
+    write_json(preprocessed / SPLITS_FILE, [{"train": sorted({*cases} - {*held}), "val": held}])
+
+
+def train(name, trainer, *options):
+    """The seconds of each epoch, as the trainer logs them."""
+    cost = run("nnUNetv2_train", SETS[name].number, CONFIGURATION, 0, "-tr", trainer, *options)
+    log = max(model_of(name, trainer).glob("fold_0/training_log*")).read_text("utf-8")
+    return cost | {"epochs": list(map(float, re.findall(r"Epoch time: (\S+) s", log)))}
+
+
+def training(name):
+    prepare(name)
+    for setting, value in zip(
+        ("EPOCHS", "WARMUP_EPOCHS", "ITERATIONS_PER_EPOCH"), SCHEDULES[name], strict=True
+    ):
+        os.environ[f"DMT_{setting}"] = str(value)
+    cost = train(name, OURS)
+    plan = read_document(model_of(name, OURS) / "plans.json")["configurations"][CONFIGURATION]
+    return cost | {"patch": plan["patch_size"], "batch": plan["batch_size"]}
+
+
+def stock_training():
+    """nnU-Net's trainer goes on from our warm-up, so that the term is the only difference."""
+    fold = model_of(AXONS, STOCK) / "fold_0"
+    fold.mkdir(parents=True, exist_ok=True)
+    warm = model_of(AXONS, OURS) / "fold_0" / "checkpoint_warmup.pth"
+    shutil.copyfile(warm, fold / "checkpoint_latest.pth")
+    return train(AXONS, STOCK, "--c")
+
+
+def prediction():
+    raw = RUNS / "raw" / SETS[AXONS].folder_name
+    images, found = raw / "imagesTs", {}
+    for form in ("onnx", "torchscript"):
+        if not (RUNS / form).exists():
+            run("dmt-cli", "export", model_of(AXONS, OURS), "-o", form, "--format", form)
+    for trainer in (OURS, STOCK):
+        line = f"-d {SETS[AXONS].number} -c {CONFIGURATION} -f 0 -tr {trainer} -o {trainer}"
+        cost = run("nnUNetv2_predict", "-i", images, *line.split())
+        found[trainer] = cost | {"scores": scores(RUNS / trainer, raw)}
+    for number, (title, (form, *options)) in enumerate(PREDICTIONS.items()):
+        shutil.rmtree(output := RUNS / f"predicted{number}", ignore_errors=True)
+        options += "--device", "cuda"
+        cost = run("dmt-cli", "predict", images, "-m", form, "-o", output, *options)
+        unedited = output / "unedited" if (output / "unedited").exists() else output
+        found[title] = cost | {
+            "equal": agreement(unedited, RUNS / OURS),
+            "scores": scores(unedited, raw),
+        }
+    return found
+
+
+def scores(folder, raw):
+    (means,) = evaluate(folder, raw / "labelsTs")["summary"].values()
+    return means
+
+
+def machine():
+    packages = ("torch", "onnxruntime-gpu", "nnunetv2")
+    return ", ".join(
+        (gpu_name(0), f"{usable_cpus()} cores", *(f"{own} {version(own)}" for own in packages))
+    )
+
+
+PARTS = {name: partial(training, name) for name in SCHEDULES}
+PARTS |= {"stock": stock_training, "prediction": prediction}
+
+
+def main():
+    os.environ.update(
+        {f"nnUNet_{name}": str(RUNS / name) for name in ("raw", "preprocessed", "results")}
+    )
+    RUNS.mkdir(parents=True, exist_ok=True)
+    for part in sys.argv[1:] or PARTS:
+        figures = PARTS[part]() | {"machine": machine()}
+        kept = read_document(FIGURES) if FIGURES.exists() else {}
+        write_json(FIGURES, kept | {part: figures})
+
+
+if __name__ == "__main__":
+    main()
