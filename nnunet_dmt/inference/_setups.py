@@ -133,5 +133,6 @@ def _run(bundle: Path, setup: Setup, data: Floats) -> tuple[Floats, Costs]:
         _, seconds, passes = timed_logits(() if gpu is None else stage.mirror_axes)
         per_patch, spent = min(per_patch, seconds / passes), spent + seconds
     left = None if gpu is None else free_gpu_memory(gpu)
-    taken = None if free is None or left is None else free - left
+    # Other programs may have let go of more than this one took.
+    taken = free - left if free is not None and left is not None and left <= free else None
     return logits, Costs(loading, per_patch, peak_memory(), taken, predictor.warnings)

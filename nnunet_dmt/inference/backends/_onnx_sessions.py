@@ -44,7 +44,12 @@ def network_session(file: Path, runtime: Runtime, batch_shape: tuple[int, ...]) 
         _require_provider(_TENSORRT)
         options = _tensorrt.provider_options(file, runtime, batch_shape)
         return _session(file, file, runtime, [(_TENSORRT, options)])
-    return _session(file, _rewritten(file, _make_half) if runtime.half else file, runtime)
+    if not runtime.half:
+        return _session(file, file, runtime)
+    import_onnxruntime()  # With its telemetry off, before the converter imports it.
+    from nnunet_dmt.inference.backends._half import make_half
+
+    return _session(file, _rewritten(file, make_half), runtime)
 
 
 def operator_session(graph: Any, runtime: Runtime) -> Any:
@@ -160,11 +165,3 @@ def _rewritten(file: Path, change: Callable[[Any], None]) -> bytes:
         raise DMTError(f"{file} takes weights from other files. Export the model again.")
     change(model)
     return bytes(model.SerializeToString())
-
-
-def _make_half(model: Any) -> None:
-    """Norms stay in float32. In a batch, CUDA's would round the variance to half."""
-    from onnxruntime.transformers.float16 import DEFAULT_OP_BLOCK_LIST, convert_float_to_float16
-
-    exact = [*DEFAULT_OP_BLOCK_LIST, "InstanceNormalization"]
-    model.CopyFrom(convert_float_to_float16(model, keep_io_types=True, op_block_list=exact))

@@ -30,8 +30,9 @@ from nnunet_dmt.inference.ensembles._dealt import dealt_logits
 from nnunet_dmt.inference.ensembles._on_host import LIVE_FEATURE_MAPS, MAX_BATCH
 from nnunet_dmt.inference.window import Blender, Dealer, SlidingWindow, Tile, place_block
 
-# Values of a batch on the device: those of two 128³ patches of nnU-Net's usual network.
-_BATCH_VALUES = 3 * 2**29
+# Of a batch: two 128³ patches of nnU-Net's usual network, and four in half precision. An instance
+# norm gives each channel of a patch one multiprocessor, so a single patch leaves most of them idle.
+_BATCH_BYTES = 5.5 * 2**30
 _LIVE_LOGITS = 4  # A fold's, the sum so far, the new sum, and its mirror image.
 _MOST_VALUES = 2**31 - 1  # Of one tensor. onnxruntime's Concat counts them in 32 bits.
 _MOST_PADDING = 0.25
@@ -64,12 +65,13 @@ class DeviceEnsemble:
         stage, self.heads = source.stage, source.heads
         voxels = math.prod(stage.patch_size)
         maps = LIVE_FEATURE_MAPS * stage.features + _LIVE_LOGITS * self.heads
-        batch_size = batch_size or min(_BATCH_VALUES // (maps * voxels), MAX_BATCH)
+        self.dtype = np.dtype(np.float16 if runtime.half else np.float32)
+        patch_bytes = maps * voxels * self.dtype.itemsize
+        batch_size = batch_size or min(round(_BATCH_BYTES / patch_bytes), MAX_BATCH)
         widest = max(2 * stage.features, self.heads, source.channels)  # With the skip connection.
         self.batch_size = max(min(batch_size, _MOST_VALUES // (widest * voxels)), 1)
         self._source, self._last_rows = source, 0
         self.device, self.name, self.is_half = device, runtime.device, runtime.half
-        self.dtype = np.dtype(np.float16 if runtime.half else np.float32)
         self.memory = 4 * voxels * (self.batch_size * source.channels + 2 * self.heads)
         batch_shape = (self.batch_size, source.channels, *stage.patch_size)
         self._networks = [device.load(file, batch_shape) for file in source.files]

@@ -11,12 +11,14 @@ import pytest
 import torch
 
 from batch_files import report_of, save
+from dmt_export._networks import _write_onnx
 from nnunet_dmt import DMTError, Predictor, predict_folder
 from nnunet_dmt._support import cuda
 from nnunet_dmt._support.errors import PassingError
 from nnunet_dmt.images import Image
 from nnunet_dmt.inference import _budget, _diagnosis
 from nnunet_dmt.inference.backends import (
+    _half,
     _onnx_sessions,
     _tensorrt,
     _torch,
@@ -179,17 +181,54 @@ def test_a_gpu_runs_a_float16_graph_by_default(gpu, volume_bundle, expected):
     model = onnx.load_model_from_string(gpu.sessions[0].graph)
     types = {tensor.name: tensor.data_type for tensor in model.graph.initializer}
     types |= {value.name: value.type.tensor_type.elem_type for value in model.graph.value_info}
-    for operator, wanted in (("Conv", "FLOAT16"), ("InstanceNormalization", "FLOAT")):
+    for operator in ("Conv", "InstanceNormalization"):
         inputs = [name for n in model.graph.node if n.op_type == operator for name in n.input]
-        assert {onnx.TensorProto.DataType.Name(types[name]) for name in inputs} == {wanted}
+        assert {onnx.TensorProto.DataType.Name(types[name]) for name in inputs} == {"FLOAT16"}
     assert (predictor.settings["precision"], predictor.warnings) == ("float16", ())
+
+
+class Shortcut(torch.nn.Module):
+    """Its convolution's bias reaches the output, past the norm."""
+
+    def __init__(self):
+        super().__init__()
+        self.convolution, self.norm = torch.nn.Conv2d(4, 4, 1), torch.nn.InstanceNorm2d(4)
+
+    def forward(self, features):
+        features = self.convolution(features)
+        return features + self.norm(features)
+
+
+@pytest.mark.parametrize("samples", [1, 3])
+def test_the_half_graph_norms_each_sample_alone_and_keeps_the_biases_that_count(tmp_path, samples):
+    torch.manual_seed(0)
+    norms = torch.nn.InstanceNorm2d(4, eps=0.5, affine=True), torch.nn.GroupNorm(2, 4)
+    layers = [layer for norm in norms for layer in (torch.nn.Conv2d(4, 4, 3), norm)]
+    network = torch.nn.Sequential(*layers, Shortcut()).eval()
+    for parameter in network.parameters():
+        torch.nn.init.normal_(parameter)
+    patches = torch.randn(samples, 4, 9, 12) * torch.arange(1, samples + 1).reshape(-1, 1, 1, 1)
+    _write_onnx(network, patches[:1], tmp_path / "network.onnx")
+    model = onnx.load(tmp_path / "network.onnx")
+    _half.make_half(model)
+    assert [len(node.input) for node in model.graph.node if node.op_type == "Conv"] == [2, 3, 3]
+
+    model.graph.output.extend(
+        onnx.ValueInfoProto(name=node.input[0])
+        for node in model.graph.node
+        if node.op_type == "InstanceNormalization"
+    )
+    session = import_onnxruntime().InferenceSession(model.SerializeToString())
+    found, *normed = session.run(None, {"image": patches.numpy()})
+    assert [len(features) for features in normed] == [1, 1, 1]
+    np.testing.assert_allclose(found, network(patches).detach(), atol=0.05)
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(1.2, r"is off by \d+%"), (np.nan, "overflows")])
 def test_a_model_that_half_precision_spoils_runs_in_full(
     monkeypatch, volume_bundle, expected, factor, cause
 ):
-    make_half = _onnx_sessions._make_half
+    make_half = _half.make_half
 
     def spoil(model):
         last = [node for node in model.graph.node if node.op_type == "Conv"][-1]
@@ -199,7 +238,7 @@ def test_a_model_that_half_precision_spoils_runs_in_full(
                 tensor.CopyFrom(onnx.numpy_helper.from_array(values, tensor.name))
         make_half(model)
 
-    monkeypatch.setattr(_onnx_sessions, "_make_half", spoil)
+    monkeypatch.setattr(_half, "make_half", spoil)
     predictor = as_on_a_gpu(volume_bundle, mirror=False)
     assert predictor.settings["precision"] == "float32"
     assert [bool(re.search(cause, text)) for text in predictor.warnings] == [True]

@@ -169,3 +169,14 @@ def test_no_tensor_of_a_batch_has_more_values_than_32_bits_count():
     (card := Card()).load = lambda *_: None
     source = StageFiles(SimpleNamespace(patch_size=(128,) * 3, features=32), FOLDS, 1, 2)
     assert DeviceEnsemble(source, card, Runtime("", None, True, 1, True), 16).batch_size == 15
+
+
+@pytest.mark.parametrize(
+    ("patch", "half", "expected"),
+    [((128,) * 3, False, 2), ((128,) * 3, True, 4), ((112, 112, 192), True, 4)],
+)
+def test_a_batch_of_the_usual_network_fills_a_card(patch, half, expected):
+    (card := Card()).load = lambda *_: None
+    source = StageFiles(SimpleNamespace(patch_size=patch, features=32), FOLDS, 1, 2)
+    runtime = Runtime("", None, half, 1, True)
+    assert DeviceEnsemble(source, card, runtime, None).batch_size == expected
