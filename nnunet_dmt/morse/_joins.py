@@ -18,6 +18,7 @@ closes loops in a plane and sheets in a volume. So are the paths that hold each 
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -54,17 +55,15 @@ class Joins(NamedTuple):
 
 def joins_in(field: Field, label: Positions, threads: ThreadBudget) -> Joins:
     """`field` holds log-odds, and `label` has the ascending positions of the labelled voxels."""
-    is_sure = field.heights[label] >= SURE
-    weak, at_stake = _between_peaks(
-        field, 1, runs_of(label[is_sure]), label[~is_sure], with_tips=len(field.shape) == 3
-    )
-    parts = [_weighted(weak, at_stake / _BRANCH_VOXELS, _HEAVIEST_BRANCH)]
     runs = runs_between(field, label)
-    cells = _sizes(field, runs, components(field, runs, full=False))
-    if np.count_nonzero(cells >= _SMALLEST_CELL) > 1:
-        for weak, at_stake in (_weak_walls(field, label, threads), _false_walls(field, label)):
-            parts.append(_weighted(weak, at_stake / _CELL_VOXELS, _HEAVIEST_CELL))
-    return Joins.of_all(*parts)
+    cell = components(field, runs, full=False)
+    tasks = [partial(_weak_branches, field, label)]
+    if np.count_nonzero(_sizes(field, runs, cell) >= _SMALLEST_CELL) > 1:
+        tasks += [
+            partial(_weak_walls, field, label, threads),
+            partial(_false_walls, field, label, runs, cell, threads),
+        ]
+    return Joins.of_all(*threads.map(lambda task: task(), tasks))
 
 
 def _sizes(field: Field, runs: Positions, piece: Positions) -> Doubles:
@@ -89,8 +88,16 @@ def _weighted(positions: Positions, shares: Doubles, most: float) -> Joins:
     return Joins(positions, np.minimum(np.sqrt(shares), most).astype(np.float32))
 
 
-def _weak_walls(field: Field, label: Positions, threads: ThreadBudget) -> tuple[Positions, Doubles]:
-    """The watershed between the label's own cells, and the size of the smaller one."""
+def _weak_branches(field: Field, label: Positions) -> Joins:
+    is_sure = field.heights[label] >= SURE
+    weak, at_stake = _between_peaks(
+        field, 1, runs_of(label[is_sure]), label[~is_sure], with_tips=len(field.shape) == 3
+    )
+    return _weighted(weak, at_stake / _BRANCH_VOXELS, _HEAVIEST_BRANCH)
+
+
+def _weak_walls(field: Field, label: Positions, threads: ThreadBudget) -> Joins:
+    """The watershed between the label's own cells, weighed by the smaller one."""
     swept = sweep(field.only(label), -1, threads)
     cells = swept.basin[swept.sea_runs[:, 0]]
     sizes = _sizes(field, swept.sea_runs, cells)
@@ -100,26 +107,38 @@ def _weak_walls(field: Field, label: Positions, threads: ThreadBudget) -> tuple[
     wall = wall[field.heights[wall] < SURE]
     own, beside = swept.basin[wall], swept.basin[wall[:, None] + field.steps]
     other = np.where(beside != own[:, None], sizes[beside], 0).max(axis=1)
-    return wall, np.minimum(sizes[own], other)
+    return _weighted(wall, np.minimum(sizes[own], other) / _CELL_VOXELS, _HEAVIEST_CELL)
 
 
-def _false_walls(field: Field, label: Positions) -> tuple[Positions, Doubles]:
-    """The same sweep within the label's background, from low to high."""
+def _false_walls(
+    field: Field, label: Positions, runs: Positions, cell: Positions, threads: ThreadBudget
+) -> Joins:
+    """The same sweep within the label's background, from low to high. `cell` is by run."""
     is_busy = field.heights > -SURE
     is_busy[label] = False
     weak = np.flatnonzero(is_busy).astype(np.int32)
     is_busy[label] = True
     sure = runs_between(field, np.flatnonzero(is_busy).astype(np.int32))
-    return _between_peaks(field, -1, sure, weak)
+    # No path leaves its cell, so the threads can share out the cells.
+    thread = np.zeros(field.heights.size, np.int32)
+    paint(runs, cell % threads.size, thread)
+    weak, at_stake = _between_peaks(field, -1, sure, weak, shared=(threads, thread))
+    return _weighted(weak, at_stake / _CELL_VOXELS, _HEAVIEST_CELL)
 
 
 def _between_peaks(
-    field: Field, sign: int, sure: Positions, weak: Positions, with_tips: bool = False
+    field: Field,
+    sign: int,
+    sure: Positions,
+    weak: Positions,
+    with_tips: bool = False,
+    shared: tuple[ThreadBudget, Positions] | None = None,
 ) -> tuple[Positions, Doubles]:
     """The `weak` voxels that lie between peaks, and the voxels on the smaller side of each.
 
     `with_tips` adds those that lead away from a peak to none.
     `sure` has runs. As in the scores, the label has full connectivity, and its background faces.
+    `shared` has the threads, and by position the one that sweeps it.
     """
     piece = components(field, sure, full=sign > 0)
     node = np.zeros(field.heights.size, np.int32)
@@ -129,10 +148,21 @@ def _between_peaks(
         moves = [move for move in product((-1, 0, 1), repeat=len(field.shape)) if any(move)]
         around = np.array(moves) @ field.steps[1::2]
     weak = weak[field.sweep_order(weak, sign)]
-    sizes = np.concatenate([[0], _sizes(field, sure, piece), np.ones(len(weak))])
-    at_stake = _smaller_sides(
-        field.heights, field.heights.dtype.type(sign), weak, node, around, sizes, with_tips
-    )
+    sure_sizes, at_stake = _sizes(field, sure, piece), np.empty(len(weak))
+    typed_sign = field.heights.dtype.type(sign)
+
+    def sweep_through(rows: slice | NDArray[np.intp]) -> None:
+        own = weak[rows]
+        sizes = np.concatenate([[0], sure_sizes, np.ones(len(own))])
+        at_stake[rows] = _smaller_sides(
+            field.heights, typed_sign, own, node, around, sizes, with_tips
+        )
+
+    if shared is None or shared[0].size == 1:
+        sweep_through(slice(None))
+    else:
+        threads, thread = shared[0], shared[1][weak]
+        threads.map(lambda own: sweep_through(np.flatnonzero(thread == own)), range(threads.size))
     return weak[at_stake > 0], at_stake[at_stake > 0]
 
 

@@ -11,11 +11,11 @@ from nnunet_dmt._support.threads import ThreadBudget
 from nnunet_dmt.morse import Patch, weak_joins
 
 
-def weights(odds, label, floor=-4.6):
+def weights(odds, label, floor=-4.6, threads=1):
     odds, label = np.asarray(odds, np.float32), np.asarray(label, bool)
     kept = np.flatnonzero(label | (odds > floor)).astype(np.int32)
     patch = Patch(odds.shape, kept, odds.ravel()[kept], label.ravel()[kept])
-    joins = weak_joins(patch, ThreadBudget(1))
+    joins = weak_joins(patch, ThreadBudget(threads))
     return np.bincount(joins.voxels, joins.weights, odds.size).reshape(odds.shape)
 
 
@@ -45,6 +45,17 @@ def test_a_swollen_volumes_false_voxels_share_its_surplus(false, surplus, floor)
     np.testing.assert_allclose(weights(odds, label, floor), expected, atol=1e-6)
     assert not weights(odds[0], label[0], floor).any()  # A plane has no such marks,
     assert not weights(odds, np.zeros_like(label), floor).any()  # nor has a patch without label.
+
+
+@pytest.mark.parametrize("shape", [(60, 50), (20, 24, 28)])
+def test_threads_that_share_out_the_cells_find_the_same_marks(shape):
+    random = np.random.default_rng(0)
+    label = (np.indices(shape) % 9 == 4).any(axis=0)
+    odds = 4 * label - 2 + random.normal(0, 2, shape)
+    alone = weights(odds, label)
+    assert alone[label].any()
+    assert alone[~label & (odds < 0)].any()  # Only false walls are marked there.
+    np.testing.assert_array_equal(weights(odds, label, threads=5), alone)
 
 
 def test_a_gap_in_the_label_is_left_open():
