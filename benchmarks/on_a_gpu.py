@@ -6,16 +6,13 @@ Each figure comes from the command that a user would type. The figures are kept 
 scores/on_a_gpu.json, and the part `tables` writes them into the manual on any machine.
 """
 
-import json
 import os
 import re
 import shutil
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from importlib.metadata import version
-from statistics import median
 
 from derived_sets import DERIVED
 from labelled_sets import SETS
@@ -25,7 +22,6 @@ from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.cuda import free_gpu_memory, gpu_name
 from nnunet_dmt._support.documents import read_document
 from nnunet_dmt.datasets import SPLITS_FILE, convert_dataset
-from pages import heading, published, row
 from places import DATA, ROOT
 from predict_speed import agreement, measure
 
@@ -37,7 +33,6 @@ AXONS = "diadem_op"
 SCHEDULES = {AXONS: (10, 7, 250), "ircad": (9, 6, 50), "fibsem": (9, 6, 50)}
 PREDICTIONS = {
     "ONNX": ("onnx",),
-    "ONNX, `--precision full`": ("onnx", "--precision", "full"),
     "ONNX, `--fast`": ("onnx", "--fast"),
     "TorchScript": ("torchscript",),
 }
@@ -74,21 +69,24 @@ def prepare(name):
 
 
 def train(name, trainer, *options):
-    """The seconds of each epoch, as the trainer logs them."""
-    cost = run("nnUNetv2_train", SETS[name].number, CONFIGURATION, 0, "-tr", trainer, *options)
-    log = max(model_of(name, trainer).glob("fold_0/training_log*")).read_text("utf-8")
-    return cost | {"epochs": list(map(float, re.findall(r"Epoch time: (\S+) s", log)))}
+    run("nnUNetv2_train", SETS[name].number, CONFIGURATION, 0, "-tr", trainer, *options)
+    return logged(name, trainer)
+
+
+def logged(name, trainer):
+    """The seconds of each epoch, as the trainer logs them, and what a batch is."""
+    model = model_of(name, trainer)
+    log = max(model.glob("fold_0/training_log*")).read_text("utf-8")
+    plan = read_document(model / "plans.json")["configurations"][CONFIGURATION]
+    epochs = list(map(float, re.findall(r"Epoch time: (\S+) s", log)))
+    return {"epochs": epochs, "patch": plan["patch_size"], "batch": plan["batch_size"]}
 
 
 def training(name):
     prepare(name)
-    for setting, value in zip(
-        ("EPOCHS", "WARMUP_EPOCHS", "ITERATIONS_PER_EPOCH"), SCHEDULES[name], strict=True
-    ):
-        os.environ[f"DMT_{setting}"] = str(value)
-    cost = train(name, OURS)
-    plan = read_document(model_of(name, OURS) / "plans.json")["configurations"][CONFIGURATION]
-    return cost | {"patch": plan["patch_size"], "batch": plan["batch_size"]}
+    settings = ("DMT_EPOCHS", "DMT_WARMUP_EPOCHS", "DMT_ITERATIONS_PER_EPOCH")
+    os.environ.update(zip(settings, map(str, SCHEDULES[name]), strict=True))
+    return train(name, OURS)
 
 
 def stock_training():
@@ -100,31 +98,36 @@ def stock_training():
     return train(AXONS, STOCK, "--c")
 
 
+def by_nnunet(trainer, images, output):
+    line = f"-d {SETS[AXONS].number} -c {CONFIGURATION} -f 0 -tr {trainer}"
+    return run("nnUNetv2_predict", "-i", images, "-o", output, *line.split())
+
+
 def prediction():
-    raw = RUNS / "raw" / SETS[AXONS].folder_name
-    images, found = raw / "imagesTs", {}
+    """Of all six stacks. Our masks are compared with nnU-Net's before they are reconnected."""
+    raw, images = RUNS / "raw" / SETS[AXONS].folder_name, RUNS / "images"
+    for split in ("imagesTr", "imagesTs"):
+        shutil.copytree(raw / split, images, dirs_exist_ok=True)
     for form in ("onnx", "torchscript"):
         if not (RUNS / form).exists():
             run("dmt-cli", "export", model_of(AXONS, OURS), "-o", form, "--format", form)
-    for trainer in (OURS, STOCK):
-        line = f"-d {SETS[AXONS].number} -c {CONFIGURATION} -f 0 -tr {trainer} -o {trainer}"
-        cost = run("nnUNetv2_predict", "-i", images, *line.split())
-        found[trainer] = cost | {"scores": scores(RUNS / trainer, raw)}
+    found = {"`nnUNetv2_predict`": by_nnunet(OURS, images, OURS)}
     for number, (title, (form, *options)) in enumerate(PREDICTIONS.items()):
         shutil.rmtree(output := RUNS / f"predicted{number}", ignore_errors=True)
         options += "--device", "cuda"
         cost = run("dmt-cli", "predict", images, "-m", form, "-o", output, *options)
         unedited = output / "unedited" if (output / "unedited").exists() else output
-        found[title] = cost | {
-            "equal": agreement(unedited, RUNS / OURS),
-            "scores": scores(unedited, raw),
-        }
+        found[title] = cost | {"equal": agreement(unedited, RUNS / OURS)}
+    return {"commands": found}
+
+
+def scores():
+    """Of the two test stacks, as nnU-Net predicts them with each trainer's weights."""
+    raw, found = RUNS / "raw" / SETS[AXONS].folder_name, {}
+    for trainer in (STOCK, OURS):
+        by_nnunet(trainer, raw / "imagesTs", output := RUNS / f"test_{trainer}")
+        (found[trainer],) = evaluate(output, raw / "labelsTs")["summary"].values()
     return found
-
-
-def scores(folder, raw):
-    (means,) = evaluate(folder, raw / "labelsTs")["summary"].values()
-    return means
 
 
 def machine():
@@ -135,7 +138,7 @@ def machine():
 
 
 PARTS = {name: partial(training, name) for name in SCHEDULES}
-PARTS |= {"stock": stock_training, "prediction": prediction}
+PARTS |= {"stock": stock_training, "prediction": prediction, "scores": scores}
 
 
 def main():
