@@ -14,10 +14,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from importlib.metadata import version
 
-from derived_sets import DERIVED
 from labelled_sets import SETS
 from nnunet_dmt import evaluate
-from nnunet_dmt._support.atomic import atomic_folder, write_json
+from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.cuda import free_gpu_memory, gpu_name
 from nnunet_dmt._support.documents import read_document
@@ -30,7 +29,7 @@ FIGURES = ROOT / "benchmarks" / "scores" / "on_a_gpu.json"
 CONFIGURATION, OURS, STOCK = "3d_fullres", "nnUNetTrainerDMT", "nnUNetTrainer_10epochs"
 AXONS = "diadem_op"
 # Epochs, those of the warm-up, and steps in each. The axons' are those of `STOCK`.
-SCHEDULES = {AXONS: (10, 7, 250), "ircad": (9, 6, 50), "fibsem": (9, 6, 50)}
+SCHEDULES = {AXONS: (10, 7, 250), "fibsem": (9, 6, 50)}
 PREDICTIONS = {
     "ONNX": ("onnx",),
     "ONNX, `--fast`": ("onnx", "--fast"),
@@ -55,9 +54,6 @@ def model_of(name, trainer):
 def prepare(name):
     labelled, source = SETS[name], DATA / name
     preprocessed = RUNS / "preprocessed" / labelled.folder_name
-    if name in DERIVED and not (source := RUNS / name).exists():
-        with atomic_folder(source) as folder:
-            DERIVED[name](DATA, folder)
     files = source / labelled.images, source / labelled.labels
     convert_dataset(
         *files, labelled.number, name=name, test=labelled.test, overwrite=True, **labelled.options

@@ -1,10 +1,12 @@
 """The measurements that speak for or against a piece, a bridge or a wall. Lengths are in units."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from nnunet_dmt._support.kernels import kernel
 from nnunet_dmt._support.types import Doubles, Floats, Indices, Integers
 from nnunet_dmt.decoding._chunks import Chunks
 from nnunet_dmt.decoding._class_map import DECODING_REACH, ClassMap
@@ -15,6 +17,7 @@ Evidence = dict[str, Doubles]
 
 _SURE = 8.0  # Higher margins are all alike.
 _NEARBY, _MOST_NEARBY = 24, 40
+_AROUND = np.array(list(product((0, -1, 1), repeat=3)))  # A cube, and then its neighbours.
 _BESIDE = 3  # How far from a gap its surroundings are sampled.
 
 
@@ -66,10 +69,29 @@ def piece_evidence(class_map: ClassMap, shapes: PieceShapes) -> Evidence:
 
 def _others_nearby(centres: Doubles) -> Doubles:
     """Where specks are everywhere, one that lies at a tube's end is no surprise."""
-    from scipy.spatial import KDTree
+    cubes = (centres // _NEARBY).astype(np.int64)
+    side = cubes.max(initial=0) + 2  # With an empty cube between the rows.
+    strides = np.array([side**2, side, 1])
+    order = np.argsort(cubes @ strides, kind="stable")
+    counts = np.empty(len(centres))
+    counts[order] = _count_nearby(centres[order], cubes[order] @ strides, _AROUND @ strides)
+    return counts
 
-    nearby = KDTree(centres).query_ball_point(centres, _NEARBY - 1e-9, return_length=True)
-    return np.asarray(np.minimum(nearby - 1, _MOST_NEARBY), float)
+
+@kernel
+def _count_nearby(centres: Doubles, cubes: Integers, around: Integers) -> Integers:
+    """`cubes` ascend. A k-d tree would count on past the most, which on noise takes seconds."""
+    counts = np.full(len(centres), -1)  # Each finds itself.
+    for own, (z, y, x) in enumerate(centres):
+        for step in around:
+            if counts[own] == _MOST_NEARBY:
+                break
+            other = np.searchsorted(cubes, cubes[own] + step)
+            while other < len(cubes) and cubes[other] == cubes[own] + step:
+                a, b, c = centres[other]
+                counts[own] += (a - z) ** 2 + (b - y) ** 2 + (c - x) ** 2 <= (_NEARBY - 1e-9) ** 2
+                other = len(cubes) if counts[own] == _MOST_NEARBY else other + 1
+    return counts
 
 
 def bridge_evidence(

@@ -168,9 +168,11 @@ class Publisher:
 
     def _written(self, last: str | None) -> list[str]:
         """The segmentation goes `last`: once it is there, the case is finished."""
-        entries = [*self.workspace.iterdir()]
-        entries += (path for folder in filter(is_folder, entries[:]) for path in folder.iterdir())
-        files = (path for path in entries if not is_folder(path))
+        files: list[Path] = []
+        for entry in self.workspace.iterdir():
+            files += (
+                itertools.filterfalse(is_folder, entry.iterdir()) if is_folder(entry) else [entry]
+            )
         names = {path.relative_to(self.workspace).as_posix() for path in files} - {RESULT, BRANCHES}
         return sorted(names, key=lambda name: (name == last, name))
 

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from scipy import ndimage, special
+from scipy.spatial import KDTree
 
 from grey_models import EVEN, PER_LOGIT, fading_vessels
 from nnunet_dmt import betti_numbers, connectivity_scores, reconnect
 from nnunet_dmt.decoding import Examples, learn_weights
+from nnunet_dmt.decoding._evidence import _others_nearby
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -105,3 +107,11 @@ def test_a_thin_vessel_that_climbs_through_thick_slices_is_joined():
 def test_bridges_leave_no_pinholes_in_a_tree(seed):
     likelihood = special.expit((fading_vessels(seed)[0] - EVEN) / PER_LOGIT)
     assert betti_numbers(reconnect(likelihood).mask)[1] <= betti_numbers(likelihood > 0.5)[1]
+
+
+@pytest.mark.parametrize("extent", [(0, 300, 40), (100, 130, 170), (20, 20, 900)])
+@pytest.mark.parametrize("count", [0, 1, 300, 2000])
+def test_the_pieces_nearby_are_those_of_a_k_d_tree_up_to_forty(extent, count):
+    centres = np.random.default_rng(0).uniform(0, extent, (count, 3)).round()
+    within = KDTree(centres).query_ball_point(centres, 23.999, return_length=True)
+    np.testing.assert_array_equal(_others_nearby(centres), np.minimum(within - 1, 40))
