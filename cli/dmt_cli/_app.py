@@ -3,6 +3,8 @@
 Command modules import the library inside their functions, which keeps `--help` instant.
 """
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -52,6 +54,7 @@ def _options(
 
 
 def run() -> None:
+    atexit.register(gc.freeze)  # A last collection would only walk the libraries, for 0.3 s.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A name that the console cannot show is escaped.
             stream.reconfigure(errors="backslashreplace")

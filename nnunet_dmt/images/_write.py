@@ -1,6 +1,7 @@
 """Images and segmentations to files, whole or not at all."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -49,10 +50,13 @@ def write_labels(
     path: Path | str,
     classes: SegmentValues | None = None,
     provenance: Provenance | None = None,
+    *,
+    is_draft: bool = False,
 ) -> list[str]:
     """Write (Z, Y, X) labels on the grid of `like`, in the format that the ending names.
 
     `classes` gives the label values of each name, for the segments of a DICOM SEG.
+    A draft is moved into place by the caller, so it need not appear at once.
     Returns what the format could not keep as it was, in sentences for the user.
     """
     path = Path(path)
@@ -68,7 +72,7 @@ def write_labels(
         with atomic_file(path) as partial:
             return write_segmentation(image, partial, classes or {}, provenance or Provenance())
     values = {name: np.atleast_1d(own).tolist() for name, own in (classes or {}).items()}
-    return _write(image, path, label_names(values))
+    return _write(image, path, label_names(values), is_draft)
 
 
 def label_names(classes: Classes) -> dict[int, str]:
@@ -98,7 +102,9 @@ def writable_ending(path: Path) -> str:
     return ending
 
 
-def _write(image: Image, path: Path, labels: Mapping[int, str] | None = None) -> list[str]:
+def _write(
+    image: Image, path: Path, labels: Mapping[int, str] | None = None, is_draft: bool = False
+) -> list[str]:
     ending = writable_ending(path)
     kind = ENDINGS[ending][0]
     even = on_even_grid(image)
@@ -106,7 +112,7 @@ def _write(image: Image, path: Path, labels: Mapping[int, str] | None = None) ->
         with atomic_folder(path) as partial:
             copy_to_ome_zarr(Volume.of(even), partial, labels)
     else:
-        with atomic_file(path) as partial:
+        with nullcontext(path) if is_draft else atomic_file(path) as partial:
             write_file(even, partial, ending)
             if not _holds(partial, even):
                 raise failed_write(partial)

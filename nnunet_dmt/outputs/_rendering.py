@@ -219,7 +219,9 @@ class Rendering:
         """Returns the file's name."""
         name, classes = self.job.output, self.request.checks.classes
         try:
-            warnings += write_labels(labels, self.image, folder / name, classes, provenance)
+            warnings += write_labels(
+                labels, self.image, folder / name, classes, provenance, is_draft=True
+            )
         except NoValidSegError as refusal:
             name = output_name(self.job.case, "nifti")
             warnings += write_labels(labels, self.image, folder / name)
