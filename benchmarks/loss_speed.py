@@ -179,7 +179,7 @@ def skipping():
 def steps():
     import loss_steps
 
-    loss_steps.print_tables()
+    loss_steps.print_steps()
 
 
 if __name__ == "__main__":
