@@ -15,7 +15,6 @@ from functools import partial
 from importlib.metadata import version
 
 from labelled_sets import SETS
-from nnunet_dmt import evaluate
 from nnunet_dmt._support.atomic import write_json
 from nnunet_dmt._support.cpus import usable_cpus
 from nnunet_dmt._support.cuda import free_gpu_memory, gpu_name
@@ -26,10 +25,10 @@ from predict_speed import agreement, measure
 
 RUNS = ROOT / "benchmarks" / "runs" / "gpu"
 FIGURES = ROOT / "benchmarks" / "scores" / "on_a_gpu.json"
-CONFIGURATION, OURS, STOCK = "3d_fullres", "nnUNetTrainerDMT", "nnUNetTrainer_10epochs"
+CONFIGURATION, OURS, STOCK = "3d_fullres", "nnUNetTrainerDMT", "nnUNetTrainer_5epochs"
 AXONS = "diadem_op"
 # Epochs, those of the warm-up, and steps in each. The axons' are those of `STOCK`.
-SCHEDULES = {AXONS: (10, 7, 250), "fibsem": (9, 6, 50)}
+SCHEDULES = {AXONS: (5, 3, 250), "fibsem": (8, 5, 50)}
 PREDICTIONS = {
     "ONNX": ("onnx",),
     "ONNX, `--fast`": ("onnx", "--fast"),
@@ -94,11 +93,6 @@ def stock_training():
     return train(AXONS, STOCK, "--c")
 
 
-def by_nnunet(trainer, images, output):
-    line = f"-d {SETS[AXONS].number} -c {CONFIGURATION} -f 0 -tr {trainer}"
-    return run("nnUNetv2_predict", "-i", images, "-o", output, *line.split())
-
-
 def prediction():
     """Of all six stacks. Our masks are compared with nnU-Net's before they are reconnected."""
     raw, images = RUNS / "raw" / SETS[AXONS].folder_name, RUNS / "images"
@@ -107,7 +101,8 @@ def prediction():
     for form in ("onnx", "torchscript"):
         if not (RUNS / form).exists():
             run("dmt-cli", "export", model_of(AXONS, OURS), "-o", form, "--format", form)
-    found = {"`nnUNetv2_predict`": by_nnunet(OURS, images, OURS)}
+    line = f"-i images -o {OURS} -d {SETS[AXONS].number} -c {CONFIGURATION} -f 0 -tr {OURS}"
+    found = {"`nnUNetv2_predict`": run("nnUNetv2_predict", *line.split())}
     for number, (title, (form, *options)) in enumerate(PREDICTIONS.items()):
         shutil.rmtree(output := RUNS / f"predicted{number}", ignore_errors=True)
         options += "--device", "cuda"
@@ -115,15 +110,6 @@ def prediction():
         unedited = output / "unedited" if (output / "unedited").exists() else output
         found[title] = cost | {"equal": agreement(unedited, RUNS / OURS)}
     return {"commands": found}
-
-
-def scores():
-    """Of the two test stacks, as nnU-Net predicts them with each trainer's weights."""
-    raw, found = RUNS / "raw" / SETS[AXONS].folder_name, {}
-    for trainer in (STOCK, OURS):
-        by_nnunet(trainer, raw / "imagesTs", output := RUNS / f"test_{trainer}")
-        (found[trainer],) = evaluate(output, raw / "labelsTs")["summary"].values()
-    return found
 
 
 def machine():
@@ -134,7 +120,7 @@ def machine():
 
 
 PARTS = {name: partial(training, name) for name in SCHEDULES}
-PARTS |= {"stock": stock_training, "prediction": prediction, "scores": scores}
+PARTS |= {"stock": stock_training, "prediction": prediction}
 
 
 def main():
