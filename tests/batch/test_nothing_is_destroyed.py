@@ -175,10 +175,10 @@ def test_files_that_we_never_wrote_are_kept(predict, tmp_path, monkeypatch):
         (tmp_path / "out" / name).write_bytes(b"mine")
     write = _rendering.write_labels
 
-    def meanwhile(labels, image, path, *naming):
+    def meanwhile(labels, image, path, *naming, **how):
         if path.name == "c.nii":
             (tmp_path / "out/c.nii").write_bytes(b"mine")
-        return write(labels, image, path, *naming)
+        return write(labels, image, path, *naming, **how)
 
     monkeypatch.setattr(_rendering, "write_labels", meanwhile)
     report = predict(probabilities=True).report

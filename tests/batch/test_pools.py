@@ -138,10 +138,10 @@ def test_a_pool_stops_at_the_next_pass_and_keeps_what_is_finished(bundle, tmp_pa
             pool._interrupted.wait(60)
         after_pass(done, total)
 
-    def slow_write(*arguments):
+    def slow_write(*arguments, **how):
         writing.set()
         pool._interrupted.wait(60)
-        return write(*arguments)
+        return write(*arguments, **how)
 
     def stop(*_):
         if writing.is_set() and max(passes) > 1 and not any(tmp_path.glob("out/*.nii")):

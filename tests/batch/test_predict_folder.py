@@ -124,11 +124,11 @@ def test_inputs_are_never_overwritten(predictor, folders, tmp_path):
 def test_a_full_disk_stops_the_batch_and_keeps_what_is_done(predictor, folders, monkeypatch):
     write = _rendering.write_labels
 
-    def fill_up(labels, image, path, *naming):
+    def fill_up(labels, image, path, *naming, **how):
         if not path.name.startswith("a"):
             path.write_bytes(b"half")
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return write(labels, image, path, *naming)
+        return write(labels, image, path, *naming, **how)
 
     with monkeypatch.context() as patch:
         patch.setattr(_rendering, "write_labels", fill_up)

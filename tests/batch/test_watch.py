@@ -141,7 +141,7 @@ def test_a_name_that_is_used_again_is_another_patients(hot):
 
 
 def test_a_full_disk_stops_the_heartbeat_until_a_case_is_written(hot, monkeypatch):
-    def fail(*_):
+    def fail(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     save(hot.source / "a.nii", 0)
