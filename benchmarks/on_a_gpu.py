@@ -2,8 +2,8 @@
 
     python benchmarks/on_a_gpu.py [PART ...]
 
-Each figure comes from the command that a user would type. The figures are kept in
-scores/on_a_gpu.json, and the part `tables` writes them into the manual on any machine.
+Each figure comes from the command that a user would type, and goes to runs/gpu/figures.json. A
+step of the warm-up is nnU-Net's own, so it is the peer of a step with the term.
 """
 
 import os
@@ -24,11 +24,11 @@ from places import DATA, ROOT
 from predict_speed import agreement, measure
 
 RUNS = ROOT / "benchmarks" / "runs" / "gpu"
-FIGURES = ROOT / "benchmarks" / "scores" / "on_a_gpu.json"
-CONFIGURATION, OURS, STOCK = "3d_fullres", "nnUNetTrainerDMT", "nnUNetTrainer_5epochs"
+FIGURES = RUNS / "figures.json"
+CONFIGURATION, OURS = "3d_fullres", "nnUNetTrainerDMT"
 AXONS = "diadem_op"
-# Epochs, those of the warm-up, and steps in each. The axons' are those of `STOCK`.
-SCHEDULES = {AXONS: (5, 3, 250), "fibsem": (8, 5, 50)}
+# Epochs, those of the warm-up, and steps in each.
+SCHEDULES = {AXONS: (7, 5, 100), "fibsem": (8, 5, 50)}
 PREDICTIONS = {
     "ONNX": ("onnx",),
     "ONNX, `--fast`": ("onnx", "--fast"),
@@ -46,8 +46,8 @@ def run(command, *arguments):
     return {"seconds": cost.result().seconds, "memory": (before - least) / 2**30}
 
 
-def model_of(name, trainer):
-    return RUNS / "results" / SETS[name].folder_name / f"{trainer}__nnUNetPlans__{CONFIGURATION}"
+def model_of(name):
+    return RUNS / "results" / SETS[name].folder_name / f"{OURS}__nnUNetPlans__{CONFIGURATION}"
 
 
 def prepare(name):
@@ -63,14 +63,9 @@ def prepare(name):
     write_json(preprocessed / SPLITS_FILE, [{"train": sorted({*cases} - {*held}), "val": held}])
 
 
-def train(name, trainer, *options):
-    run("nnUNetv2_train", SETS[name].number, CONFIGURATION, 0, "-tr", trainer, *options)
-    return logged(name, trainer)
-
-
-def logged(name, trainer):
+def logged(name):
     """The seconds of each epoch, as the trainer logs them, and what a batch is."""
-    model = model_of(name, trainer)
+    model = model_of(name)
     log = max(model.glob("fold_0/training_log*")).read_text("utf-8")
     plan = read_document(model / "plans.json")["configurations"][CONFIGURATION]
     epochs = list(map(float, re.findall(r"Epoch time: (\S+) s", log)))
@@ -81,16 +76,8 @@ def training(name):
     prepare(name)
     settings = ("DMT_EPOCHS", "DMT_WARMUP_EPOCHS", "DMT_ITERATIONS_PER_EPOCH")
     os.environ.update(zip(settings, map(str, SCHEDULES[name]), strict=True))
-    return train(name, OURS)
-
-
-def stock_training():
-    """nnU-Net's trainer goes on from our warm-up, so that the term is the only difference."""
-    fold = model_of(AXONS, STOCK) / "fold_0"
-    fold.mkdir(parents=True, exist_ok=True)
-    warm = model_of(AXONS, OURS) / "fold_0" / "checkpoint_warmup.pth"
-    shutil.copyfile(warm, fold / "checkpoint_latest.pth")
-    return train(AXONS, STOCK, "--c")
+    run("nnUNetv2_train", SETS[name].number, CONFIGURATION, 0, "-tr", OURS)
+    return logged(name)
 
 
 def prediction():
@@ -100,7 +87,7 @@ def prediction():
         shutil.copytree(raw / split, images, dirs_exist_ok=True)
     for form in ("onnx", "torchscript"):
         if not (RUNS / form).exists():
-            run("dmt-cli", "export", model_of(AXONS, OURS), "-o", form, "--format", form)
+            run("dmt-cli", "export", model_of(AXONS), "-o", form, "--format", form)
     line = f"-i images -o {OURS} -d {SETS[AXONS].number} -c {CONFIGURATION} -f 0 -tr {OURS}"
     found = {"`nnUNetv2_predict`": run("nnUNetv2_predict", *line.split())}
     for number, (title, (form, *options)) in enumerate(PREDICTIONS.items()):
@@ -119,8 +106,7 @@ def machine():
     )
 
 
-PARTS = {name: partial(training, name) for name in SCHEDULES}
-PARTS |= {"stock": stock_training, "prediction": prediction}
+PARTS = {name: partial(training, name) for name in SCHEDULES} | {"prediction": prediction}
 
 
 def main():
