@@ -3,6 +3,7 @@
 import loss_runs  # isort: skip  # It sets nnU-Net's variables.
 
 import numpy as np
+import torch
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -26,6 +27,7 @@ def draw_pieces(axes, mask, along):
 
 
 def draw():
+    torch.set_num_threads(1)  # As in the runs that were scored; more would round otherwise.
     (case, stock), (_, ours) = (
         loss_runs.predicted("diadem_op", arm, 0, 1, "test")[0] for arm in (STOCK, OURS)
     )
