@@ -110,6 +110,8 @@ PARTS = {name: partial(training, name) for name in SCHEDULES} | {"prediction": p
 
 
 def main():
+    if free_gpu_memory(0) is None:
+        sys.exit("This benchmark needs an NVIDIA card, and none was found.")
     os.environ.update(
         {f"nnUNet_{name}": str(RUNS / name) for name in ("raw", "preprocessed", "results")}
     )
