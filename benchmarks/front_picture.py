@@ -8,11 +8,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from kept_scores import kept
 from loss_arms import OURS, STOCK
 from nnunet_dmt import reconnect
 from nnunet_dmt._support.colours import DISTINCT_COLOURS
 from places import ROOT
 
+SET = "diadem_op"
 COLOURS = ListedColormap(["black", "0.75", *DISTINCT_COLOURS])
 
 
@@ -28,8 +30,11 @@ def draw_pieces(axes, mask, along):
 
 def draw():
     torch.set_num_threads(1)  # As in the runs that were scored; more would round otherwise.
+    if loss_runs.branches.warm_up_digest(SET, 0) != kept(SET).get("warm-up: 0"):
+        print("The picture stays as it is: the kept scores are of another processor's training.")
+        return
     (case, stock), (_, ours) = (
-        loss_runs.predicted("diadem_op", arm, 0, 1, "test")[0] for arm in (STOCK, OURS)
+        loss_runs.predicted(SET, arm, 0, 1, "test")[0] for arm in (STOCK, OURS)
     )
     masks = {
         "nnU-Net": stock > 0.5,
