@@ -3,7 +3,8 @@ import html
 import os
 import signal
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -143,8 +144,6 @@ def _publish(desk: "Desk", who: str, decided: list[str], masks: dict[str, Path])
 
 
 def _serve(desk: "Desk", who: str, host: str, port: int | None, no_browser: bool) -> None:
-    from tempfile import TemporaryDirectory
-
     from nnunet_dmt.review import ReviewServer
 
     if not (standings := desk.standings()):
@@ -154,15 +153,14 @@ def _serve(desk: "Desk", who: str, host: str, port: int | None, no_browser: bool
     except DMTError as fault:
         warn(printable(str(fault)))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with ReviewServer(desk, who, host, port) as server, TemporaryDirectory() as private:
+    with ReviewServer(desk, who, host, port) as server:
         if not server.is_local:
             warn(f"On {host}, other machines may reach this page, and it is not encrypted.")
         out.print(server.url)
         sys.stdout.flush()
         err.print("Open that address. Each decision is saved at once. Stop with Ctrl-C.")
-        if not no_browser and _has_a_screen():
-            _open(server.url, Path(private))
-        with suppress(KeyboardInterrupt):
+        browser = _opened(server.url) if not no_browser and _has_a_screen() else nullcontext()
+        with suppress(KeyboardInterrupt), browser:
             server.serve_forever()
     if pending := sum(each.is_pending for each in desk.standings()):
         warn(f"{pending} of the cases have decisions that are not published. Use --publish.")
@@ -173,11 +171,14 @@ def _has_a_screen() -> bool:
     return sys.stdout.isatty() and bool(is_graphical)
 
 
-def _open(url: str, private: Path) -> None:
+@contextmanager
+def _opened(url: str) -> Iterator[None]:
     """Through a file, since other users can read a browser's command line."""
     import webbrowser
+    from tempfile import TemporaryDirectory
 
-    (page := private / "review.html").write_text(
-        f'<meta http-equiv="refresh" content="0;url={html.escape(url)}">'
-    )
-    webbrowser.open(page.as_uri())
+    with TemporaryDirectory() as private:
+        page = Path(private, "review.html")
+        page.write_text(f'<meta http-equiv="refresh" content="0;url={html.escape(url)}">')
+        webbrowser.open(page.as_uri())
+        yield

@@ -4,7 +4,9 @@ import http.client
 import io
 import json
 import threading
+from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from browsers import CHROMIUM, chromium, serving, wait_for
+from dmt_cli._review import _opened
 from nnunet_dmt.review import Desk, ReviewServer
 from reviewed_cases import IN_GAP, IN_LONG_GAP, id_near, mask_of, record_of, save_case
 
@@ -116,3 +119,23 @@ def test_the_server_answers_only_its_own_page(before, out):
         assert status("/api/decide", json.dumps(stale)) == 409
         server.shutdown()
     assert not [*out.glob(".dmt/*.review/*")]
+
+
+def test_a_server_without_a_screen_writes_no_temporary_file(before, out, tmp_path, monkeypatch):
+    """A container's root may be read-only."""
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setenv("TMPDIR", str(temporary))
+    with serving(out) as url:
+        assert url.startswith("http://127.0.0.1:")
+        assert not [*temporary.iterdir()]
+
+
+def test_the_browser_gets_the_token_through_a_private_file(monkeypatch):
+    opened = []
+    monkeypatch.setattr("webbrowser.open", opened.append)
+    with _opened("http://127.0.0.1:1/#secret"):
+        page = Path(url2pathname(urlsplit(*opened).path))
+        assert "secret" in page.read_text()
+        assert "secret" not in opened[0]
+        assert not page.parent.stat().st_mode & 0o077
+    assert not page.exists()
